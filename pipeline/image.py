@@ -1,0 +1,55 @@
+"""An image as the pipeline sees it, whatever file it came from."""
+
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pipeline.metadata import Metadata
+
+Box = tuple[slice, ...]
+"""One slice for each axis, with start and stop given and inside the image, and no step."""
+
+
+class Pixels(Protocol):
+    """Lazy pixels: picklable, safe to read from several threads, and opened where they are read."""
+
+    def __getitem__(self, box: Box, /) -> NDArray[Any]: ...
+
+
+@dataclass(frozen=True)
+class Image:
+    pixels: Pixels
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    """In native byte order."""
+    axes: str
+    """A distinct capital for each axis. Y and X span a plane, C and S are channels, the rest stack planes."""
+    name: str = ""
+    """Tells the images of one source apart: a series' name or an array's path."""
+    colour: bool = False
+    """The first three channels (along S if there is one, else C) are red, green and blue."""
+    alpha: int | None = None
+    """Which channel along that axis is opacity. It passes through, and pixels where it is 0 are invalid."""
+    nodata: float | None = None
+    valid: Pixels | None = None
+    """A mask, True where a pixel is valid. It takes the same boxes, and its result broadcasts to them."""
+    read_bytes: int = 0
+    """What one read allocates at most, beside its result."""
+    metadata: Metadata = field(default_factory=Metadata)
+
+
+@dataclass(frozen=True)
+class Source:
+    """What one input holds."""
+
+    path: str
+    """A local path or an fsspec URL."""
+    images: tuple[Image, ...]
+    """Everything to denoise, each with its own noise."""
+    files: tuple[str, ...]
+    """Every file or folder that is read: `path`, and its companions and sidecars."""
+    ome: bool = False
+    group: bool = False
+    """A Zarr group, whose structure a Zarr output repeats."""

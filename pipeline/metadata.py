@@ -1,0 +1,51 @@
+"""What a file says about its pixels, in terms that every format shares."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Axis:
+    name: str | None = None
+    """The input's own name for the axis, such as "latitude"."""
+    spacing: float | None = None
+    unit: str | None = None
+    """Spelt as in OME-Zarr: "micrometer", "second"."""
+    origin: float | None = None
+
+
+@dataclass(frozen=True)
+class Channel:
+    name: str | None = None
+    colour: str | None = None
+    """RRGGBB, in hexadecimal."""
+    scale: float | None = None
+    offset: float | None = None
+    """The physical value is pixel · scale + offset."""
+    unit: str | None = None
+
+
+@dataclass(frozen=True)
+class Georeference:
+    crs: str | None = None
+    """"EPSG:n", or WKT."""
+    transform: tuple[float, float, float, float, float, float] | None = None
+    """In GDAL's order, from the corner of the first pixel."""
+    tiff_tags: Mapping[str, Any] = field(default_factory=dict)
+    """The GeoTIFF and RPC tags as stored, by name, as JSON values. They also hold GCPs and custom CRSs."""
+
+
+@dataclass(frozen=True)
+class Metadata:
+    axes: Mapping[str, Axis] = field(default_factory=dict)
+    """By axis letter."""
+    channels: tuple[Channel, ...] = ()
+    orientation: int = 1
+    """TIFF's code for how to turn the stored pixels for display."""
+    min_is_white: bool = False
+    georeference: Georeference | None = None
+    tiff: Mapping[str, Any] = field(default_factory=dict)
+    """What else a TIFF input held (display table, vendor tags), as JSON values, by a name fit to show."""
+    zarr: Mapping[str, Any] = field(default_factory=dict)
+    """The attributes of a Zarr input's array that have no field above."""

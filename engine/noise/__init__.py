@@ -1,0 +1,6 @@
+"""What the noise is, how to measure it, and how to turn it into what the stages expect."""
+
+from engine.noise.model import NoiseModel
+from engine.noise.stabiliser import Stabiliser
+
+__all__ = ["NoiseModel", "Stabiliser"]

@@ -1,0 +1,71 @@
+"""Lazy pixels written to a sharded Zarr array, one shard at a time."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.codecs import BloscCodec
+
+from pipeline.image import Box, Image
+
+_CHUNK_SIDE = 512
+_SHARD_SIDE = 2048
+_SHARD_BYTES = 2**24
+_CHUNKS_IN_SHARD = 256
+
+
+def boxes(shape: Sequence[int], step: Sequence[int]) -> Iterator[Box]:
+    """The cells of a grid over an array, in C order."""
+    cuts = [
+        [slice(start, min(start + size, length)) for start in range(0, length, size)]
+        for length, size in zip(shape, step, strict=True)
+    ]
+    return itertools.product(*cuts)
+
+
+def fill_value(nodata: float | None, dtype: np.dtype[Any]) -> Any:
+    """`nodata` as a value of `dtype`, or None if no pixel can equal it."""
+    if nodata is None:
+        return None
+    if dtype.kind == "f":
+        with np.errstate(over="ignore"):
+            value = dtype.type(nodata)
+        return value if np.isfinite(value) == math.isfinite(nodata) else None
+    limits = np.iinfo(dtype)
+    return dtype.type(nodata) if limits.min <= nodata <= limits.max and nodata == int(nodata) else None
+
+
+def store_pixels(image: Image, path: str) -> Any:
+    """Write the image's pixels to a new Zarr v3 array at `path`, replacing what is there, and return it."""
+    chunks, shards = _layout(image)
+    array = zarr.create_array(
+        path,
+        shape=image.shape,
+        dtype=image.dtype,
+        chunks=chunks,
+        shards=shards,
+        compressors=BloscCodec(cname="lz4", shuffle="bitshuffle"),
+        fill_value=fill_value(image.nodata, image.dtype) or image.dtype.type(0),
+        overwrite=True,
+    )
+    for box in boxes(image.shape, shards):
+        array[box] = np.broadcast_to(image.pixels[box], [cut.stop - cut.start for cut in box])
+    return array
+
+
+def _layout(image: Image) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """Chunks of one plane, as viewers like them, in shards that gather small planes into few files."""
+    chunks, shards = [1] * len(image.shape), [1] * len(image.shape)
+    for axis, (letter, length) in enumerate(zip(image.axes, image.shape, strict=True)):
+        if letter in "YX":
+            chunks[axis] = min(length, _CHUNK_SIDE)
+            shards[axis] = math.ceil(min(length, _SHARD_SIDE) / chunks[axis]) * chunks[axis]
+    for axis in reversed(range(len(shards))):
+        if image.axes[axis] not in "YX":
+            by_bytes = _SHARD_BYTES // (math.prod(shards) * image.dtype.itemsize)
+            by_count = _CHUNKS_IN_SHARD * math.prod(chunks) // math.prod(shards)
+            shards[axis] = max(1, min(image.shape[axis], by_bytes, by_count))
+    return tuple(chunks), tuple(shards)

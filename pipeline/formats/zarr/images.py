@@ -1,0 +1,109 @@
+"""One array of a store as an Image."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pipeline.formats.pyramid import StoredMask
+from pipeline.formats.zarr import cf, coordinates
+from pipeline.formats.zarr.axes import find_axes, is_rgb
+from pipeline.formats.zarr.ngff import Multiscale
+from pipeline.formats.zarr.pixels import ZarrPixels
+from pipeline.formats.zarr.record import KEY, read_description
+from pipeline.formats.zarr.store import join
+from pipeline.formats.zarr.tree import Node, Tree, damaged, read_node
+from pipeline.image import Image
+from pipeline.metadata import Channel, Metadata
+
+
+def variable_image(tree: Tree, node: Node) -> Image:
+    """A bare array, or a variable of a group."""
+    axes = find_axes(node.shape, cf.letters(tree, node))
+    image = _image(tree, node, axes, ome=False)
+    # Where there are both C and S, the names of C are not one for each channel.
+    letters = [letter for letter in "CS" if letter in axes]
+    names = coordinates.channel_names(tree, node, axes.index(letters[0])) if len(letters) == 1 else None
+    packing = cf.packing(node)
+    channels = [replace(packing, name=name) for name in names or ()]
+    if not channels and packing != Channel():
+        channels = [packing] * _channel_count(image)
+    named = [axis for axis, name in enumerate(node.dimensions) if name]
+    metadata = replace(
+        image.metadata,
+        axes={axes[axis]: coordinates.read_axis(tree, node, axis) for axis in named},
+        channels=tuple(channels),
+        georeference=coordinates.read_georeference(tree, node, axes),
+    )
+    colour = "S" in axes and node.shape[axes.index("S")] in (3, 4)
+    image = replace(image, colour=is_rgb(names) if names else colour, metadata=metadata)
+    return _as_recorded(tree, node, image) or image
+
+
+def multiscale_image(tree: Tree, multiscale: Multiscale) -> Image:
+    """The full-resolution level of an OME-Zarr image."""
+    node = multiscale.levels[0]
+    image = _image(tree, node, find_axes(node.shape, multiscale.letters), ome=True)
+    axes = dict(zip(image.axes, multiscale.axes, strict=True))
+    channels = multiscale.channels if len(multiscale.channels) == _channel_count(image) else []
+    if recorded := _as_recorded(tree, multiscale.group, image):
+        image = recorded
+    else:
+        # Fluorescence channels get these names too, but seldom in 8 bits, and must not be mixed.
+        colour = image.dtype == np.uint8 and len(channels) == 3 and is_rgb([c.name for c in channels])
+        image = replace(image, colour=colour, name=str(multiscale.entry.get("name") or node.path))
+    # The OME metadata has the last word, because that is what people correct.
+    others = image.metadata.channels or [cf.packing(node)] * len(channels)
+    if len(others) == len(channels):
+        others = [replace(o, name=c.name, colour=c.colour) for o, c in zip(others, channels, strict=True)]
+    return replace(image, metadata=replace(image.metadata, axes=axes, channels=tuple(others)))
+
+
+def _image(tree: Tree, node: Node, axes: str, *, ome: bool) -> Image:
+    stored = ZarrPixels(tree.store, node)
+    stored.check_chunks()
+    pixels: Any = stored
+    dtype, missing = stored.dtype, cf.missing_values(node, ome=ome)
+    if dtype.kind == "i" and str(node.attributes.get("_Unsigned")).lower() == "true":
+        dtype = np.dtype(f"u{dtype.itemsize}")
+        pixels, missing = cf.Unsigned(stored, dtype), [value % 256**dtype.itemsize for value in missing]
+    attributes = {key: value for key, value in node.attributes.items() if key not in {KEY, *cf.ENCODING}}
+    return Image(
+        pixels,
+        node.shape,
+        dtype,
+        axes,
+        name=node.path,
+        nodata=missing[0] if missing else None,
+        valid=cf.NoneOf(pixels, tuple(missing[1:])) if missing[1:] else None,
+        read_bytes=stored.read_bytes,
+        metadata=Metadata(zarr=attributes),
+    )
+
+
+def _channel_count(image: Image) -> int:
+    return math.prod(n for n, letter in zip(image.shape, image.axes, strict=True) if letter in "CS")
+
+
+def _as_recorded(tree: Tree, holder: Node, image: Image) -> Image | None:
+    """The image as this program described it on writing it, if it did."""
+    description = read_description(tree.store, holder)
+    # Attributes travel with an array that is cropped or reshaped, and then no longer describe it.
+    if description is None or description.shape != image.shape:
+        return None
+    if description.mask is not None:
+        node = read_node(tree.store, join(holder.path, description.mask))
+        if node is None or not node.is_array:
+            raise damaged(tree.store, f"its mask '{join(holder.path, description.mask)}' is missing")
+        mask = ZarrPixels(tree.store, node)
+        mask.check_chunks()
+        image = replace(image, valid=StoredMask(mask), read_bytes=max(image.read_bytes, mask.read_bytes))
+    return replace(
+        image,
+        axes=description.axes,
+        name=description.name or image.name,
+        colour=description.colour,
+        alpha=description.alpha,
+        metadata=replace(description.metadata, zarr=image.metadata.zarr),
+    )

@@ -1,0 +1,129 @@
+"""Reading windows of a Zarr array in bounded memory, whatever its chunks are."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+import zarr
+from pipeline.errors import InputError
+from pipeline.formats.zarr.chunks import INDEX_ENTRY_BYTES, FetchError, WholeChunks
+from pipeline.formats.zarr.store import InputStore
+from pipeline.formats.zarr.tree import Node, damaged
+from pipeline.image import Box
+from zarr.storage import StorePath
+
+CHUNK_LIMIT = 2**28
+"""The most bytes that one chunk may decode to."""
+
+# Zarr fetches all the chunks of a selection at once, so a window is read in parts of this much.
+_PART_BYTES = 2**25
+_PART_CHUNKS = 1024
+
+
+@dataclass(frozen=True)
+class ZarrPixels:
+    store: InputStore
+    node: Node
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ZarrPixels, (self.store, self.node)
+
+    @cached_property
+    def array(self) -> Any:
+        try:
+            chunks = StorePath(WholeChunks(self.store, self.node), self.node.path)
+            return zarr.Array.from_dict(chunks, dict(self.node.document))
+        except Exception as error:  # Zarr's parser and its codecs raise errors of many types.
+            raise InputError(
+                f"{self.store.path}: the array '{self.node.path or '/'}' is damaged, or needs a codec or "
+                f"data type that is not installed ({error}). Write it again with Blosc, Zstandard or gzip."
+            ) from error
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.node.shape
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        dtype = self.array.dtype
+        return dtype if dtype.isnative else dtype.newbyteorder("=")
+
+    @cached_property
+    def chunks(self) -> tuple[int, ...]:
+        """The least that can be decoded: a shard's inner chunk, unless other codecs wrap the shard."""
+        try:
+            chunks = tuple(self.array.chunks)
+        except NotImplementedError as error:
+            raise InputError(
+                f"{self.store.path}: '{self.node.path or '/'}' has chunks of varying size. Rechunk it to a "
+                "regular grid."
+            ) from error
+        if 0 in chunks:
+            raise damaged(self.store, f"the chunks of '{self.node.path or '/'}' have no size")
+        return chunks
+
+    @property
+    def chunk_bytes(self) -> int:
+        return math.prod(self.chunks) * self.dtype.itemsize
+
+    @property
+    def _index_bytes(self) -> int:
+        return math.prod(self.array.shards or self.chunks) // math.prod(self.chunks) * INDEX_ENTRY_BYTES
+
+    @property
+    def read_bytes(self) -> int:
+        """A part is held as stored, as decoded, and as the piece of the window that it gives."""
+        count = math.prod(math.ceil(n / size) for n, size in zip(self.shape, self.chunks, strict=True))
+        return 3 * min(count, self._chunks_in_part) * self.chunk_bytes + 2 * self._index_bytes
+
+    @property
+    def _chunks_in_part(self) -> int:
+        return min(max(1, _PART_BYTES // max(1, self.chunk_bytes)), _PART_CHUNKS)
+
+    def check_chunks(self) -> None:
+        needed = max(self.chunk_bytes, self._index_bytes)
+        if needed > CHUNK_LIMIT:
+            raise InputError(
+                f"{self.store.path}: reading one chunk of '{self.node.path or '/'}' "
+                f"({' × '.join(map(str, self.chunks))}) takes {math.ceil(needed / 2**20):,} MiB, and the "
+                f"limit is {CHUNK_LIMIT // 2**20} MiB. Rechunk it, to about 1024 × 1024 pixels of one plane."
+            )
+
+    def __getitem__(self, box: Box, /) -> NDArray[Any]:
+        parts = list(self._parts(box))
+        if len(parts) == 1:
+            return self._read(box).astype(self.dtype, order="C", copy=False)
+        result = np.empty([cut.stop - cut.start for cut in box], self.dtype)
+        for part in parts:
+            cuts = zip(part, box, strict=True)
+            result[tuple(slice(p.start - b.start, p.stop - b.start) for p, b in cuts)] = self._read(part)
+        return result
+
+    def _parts(self, box: Box) -> Iterator[Box]:
+        """`box`, cut along chunk borders so that each part touches few chunks."""
+        room, cuts = self._chunks_in_part, []
+        for cut, size in zip(reversed(box), reversed(self.chunks), strict=True):
+            first = cut.start // size
+            count = max(1, min(room, math.ceil(cut.stop / size) - first))
+            room //= count
+            edges = [cut.start, *range((first + count) * size, cut.stop, count * size), cut.stop]
+            cuts.append([slice(*pair) for pair in itertools.pairwise(edges)])
+        return itertools.product(*reversed(cuts))
+
+    def _read(self, box: Box) -> NDArray[Any]:
+        array = self.array
+        try:
+            return np.asarray(array[box])
+        except (FetchError, MemoryError):
+            raise
+        except Exception as error:  # Each codec has its own error for bad data.
+            where = ", ".join(f"{cut.start}:{cut.stop}" for cut in box)
+            raise damaged(
+                self.store, f"a chunk in {self.node.path}[{where}] cannot be decoded ({error})"
+            ) from error

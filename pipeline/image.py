@@ -53,3 +53,5 @@ class Source:
     ome: bool = False
     group: bool = False
     """A Zarr group, whose structure a Zarr output repeats."""
+    omitted: tuple[str, ...] = ()
+    """What the input holds that is not read, and so reaches no output: "the slide's label image"."""

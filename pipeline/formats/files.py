@@ -1,0 +1,45 @@
+"""Files by local path or fsspec URL."""
+
+import os
+import posixpath
+from typing import IO, Any
+
+from fsspec.core import url_to_fs
+from fsspec.implementations.local import LocalFileSystem
+
+
+def is_local(path: str) -> bool:
+    return "://" not in path
+
+
+def locate(path: str) -> tuple[Any, str]:
+    """The file system that holds `path`, and the path within it."""
+    # fsspec would take "::" in a local name for a chain of protocols.
+    return (LocalFileSystem(), os.path.abspath(path)) if is_local(path) else url_to_fs(path)
+
+
+def open_file(path: str) -> IO[bytes]:
+    if is_local(path):
+        return open(path, "rb")
+    system, inner = locate(path)
+    # Enough to join the requests for thin strips. The default fetches tens of megabytes for one tile.
+    return system.open(inner, "rb", cache_type="readahead", block_size=2**18)
+
+
+def is_file(path: str) -> bool:
+    system, inner = locate(path)
+    return bool(system.isfile(inner))
+
+
+def read_file(path: str) -> bytes:
+    with open_file(path) as file:
+        return file.read()
+
+
+def beside(path: str, name: str) -> str:
+    """The file that `path` refers to as `name`. A name that leads out of the folder is cut to its end."""
+    name = name.replace("\\", "/")
+    if name.startswith("/") or ":" in name or ".." in name.split("/"):
+        name = name.replace(":", "/").rpartition("/")[2]
+    paths = os.path if is_local(path) else posixpath
+    return str(paths.join(paths.dirname(path), name))

@@ -1,0 +1,72 @@
+"""`--series`, `--axes` and `--nodata`: what the user says in place of the file."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pipeline.errors import InputError
+from pipeline.image import Image
+
+_T = TypeVar("_T")
+
+
+def choose_series(path: str, found: Sequence[_T], series: int | None) -> tuple[_T, ...]:
+    if series is None:
+        return tuple(found)
+    if not 0 <= series < len(found):
+        raise InputError(
+            f"{path} has {len(found)} series, so --series {series} names none. Give 0 to {len(found) - 1}."
+        )
+    return (found[series],)
+
+
+def with_axes(image: Image, axes: str) -> Image:
+    axes = axes.upper()
+    if not (axes.isascii() and axes.isalpha() and len(set(axes)) == len(axes) and {"Y", "X"} <= set(axes)):
+        raise InputError(f"--axes {axes} must be distinct letters that include Y and X, such as ZCYX.")
+    if len(axes) != len(image.shape):
+        raise InputError(
+            f"--axes {axes} names {len(axes)} axes, but the image has {len(image.shape)}: "
+            f"{image.axes}, of shape {image.shape}. Give one letter for each."
+        )
+    if axes == image.axes:
+        return image
+    renamed = dict(zip(image.axes, axes, strict=True))
+    old, new = ("S" if "S" in letters else "C" for letters in (image.axes, axes))
+    same_channels = renamed.get(old) == new
+    if same_channels and old == new:
+        colour = image.colour
+    else:
+        colour = new == "S" and image.shape[axes.index("S")] in (3, 4)
+    same_plane = renamed["Y"] == "Y" and renamed["X"] == "X"
+    metadata = replace(
+        image.metadata,
+        axes={renamed[letter]: axis for letter, axis in image.metadata.axes.items() if letter in renamed},
+        channels=image.metadata.channels if same_channels else (),
+        georeference=image.metadata.georeference if same_plane else None,
+    )
+    return replace(
+        image, axes=axes, colour=colour, alpha=image.alpha if same_channels else None, metadata=metadata
+    )
+
+
+def with_nodata(image: Image, nodata: float) -> Image:
+    value = as_pixel(nodata, image.dtype)
+    if value is None:
+        raise InputError(
+            f"--nodata {nodata} is not a value that {image.dtype} pixels can have. Give one that is."
+        )
+    return replace(image, nodata=value)
+
+
+def as_pixel(value: float, dtype: np.dtype[Any]) -> float | None:
+    """`value` as a pixel of `dtype` would hold it, or None if none can."""
+    if dtype.kind == "f":
+        with np.errstate(over="ignore"):
+            rounded = float(dtype.type(value))
+        return rounded if math.isfinite(rounded) == math.isfinite(value) else None
+    limits = np.iinfo(dtype)
+    return int(value) if limits.min <= value <= limits.max and value == int(value) else None

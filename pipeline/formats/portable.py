@@ -1,0 +1,36 @@
+"""Pixels that are sent to a worker as the way to open them."""
+
+import threading
+import uuid
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+from numpy.typing import NDArray
+
+from pipeline.image import Box, Pixels
+
+_opening = threading.Lock()
+
+
+class Portable:
+    """An open reader holds locks, a spool and a large index. A worker opens its own, once for a run."""
+
+    def __init__(self, pixels: Pixels | None, reopen: Callable[..., Pixels], *arguments: Any) -> None:
+        self._pixels = pixels
+        # A worker outlives a run, and must not serve the next from the index of a file since changed.
+        self._recipe = (uuid.uuid4().hex, reopen, arguments)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_pixels": None, "_recipe": self._recipe}
+
+    def __getitem__(self, box: Box, /) -> NDArray[Any]:
+        if self._pixels is None:
+            with _opening:
+                self._pixels = _reopen(*self._recipe)
+        return self._pixels[box]
+
+
+@lru_cache(maxsize=4)
+def _reopen(_token: str, reopen: Callable[..., Pixels], arguments: tuple[Any, ...]) -> Pixels:
+    return reopen(*arguments)

@@ -1,0 +1,56 @@
+"""Telling a file's format from its first bytes."""
+
+from pipeline.errors import InputError
+
+HEAD_BYTES = 2048
+
+_READ = {
+    "tiff": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
+    "png": (b"\x89PNG\r\n\x1a\n",),
+    "jpeg": (b"\xff\xd8\xff",),
+    "zip": (b"PK\x03\x04",),
+}
+
+_BIO_FORMATS = "Convert it with Bio-Formats: bfconvert IN OUT.ome.tif"
+_GDAL = "Convert it with GDAL: gdal_translate IN OUT.tif"
+_VIPS = "Convert it with libvips: vips copy IN OUT.tif"
+_FOREIGN = (
+    (0, b"SIMPLE  =", "a FITS file", _GDAL),
+    (128, b"DICM", "a DICOM file", _BIO_FORMATS),
+    (0, b"ZISRAWFILE", "a Zeiss CZI file", _BIO_FORMATS),
+    (0, b"\xda\xce\xbe\x0a", "a Nikon ND2 file", _BIO_FORMATS),
+    (0, b"\x70\0\0\0", "a Leica LIF file", _BIO_FORMATS),
+    (208, b"MAP ", "an MRC file", _BIO_FORMATS),
+    (344, b"n+1\0", "a NIfTI file", _BIO_FORMATS),
+    (
+        0,
+        b"\x89HDF\r\n",
+        "an HDF5 or NetCDF file",
+        "Convert it with xarray's to_zarr, or Imaris with bfconvert",
+    ),
+    (0, b"CDF", "a NetCDF file", "Convert it with xarray: open_dataset(IN).to_zarr(OUT)"),
+    (0, b"\0\0\0\x0cjP  ", "a JPEG 2000 (or early Nikon ND2) file", f"{_GDAL}, or ND2 with bfconvert"),
+    (0, b"GIF8", "a GIF file", _VIPS),
+    (8, b"WEBP", "a WebP file", _VIPS),
+    (0, b"BM", "a BMP file", _GDAL),
+    (0, b"\x93NUMPY", "a NumPy file", "Load it and pass the array to pipeline.denoise"),
+    (0, b"\x1f\x8b", "a gzip archive", "Unpack it first"),
+    (0, b"version https://git-lfs", "a Git LFS pointer", "Fetch the image with: git lfs pull"),
+)
+
+
+def format_of(head: bytes) -> str | None:
+    """The format that is read here, if `head` starts one."""
+    if head.lstrip(b"\xef\xbb\xbf \r\n").startswith(b"<") and b"<OME" in head:
+        return "ome"
+    return next((name for name, starts in _READ.items() if head.startswith(starts)), None)
+
+
+def refusal(path: str, head: bytes) -> InputError:
+    """Why a file of no format that is read here is refused."""
+    if not head:
+        return InputError(f"{path} is empty. Copy or export it again.")
+    for offset, signature, kind, remedy in _FOREIGN:
+        if head.startswith(signature, offset):
+            return InputError(f"{path} is {kind}, which tiledenoise does not read. {remedy}")
+    return InputError(f"{path} is not a TIFF, Zarr, PNG or JPEG image. Convert it to one of these.")

@@ -1,0 +1,72 @@
+"""What a TIFF output cannot hold."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from pipeline.errors import InputError
+from pipeline.formats.pyramid import mask_image
+from pipeline.formats.tiff.layout import Layout, is_ome
+from pipeline.formats.tiff.ome_xml import ome_letters
+from pipeline.formats.tiff.writer import is_one_page, palette
+from pipeline.image import Source
+
+
+def check_tiff(source: Source, output: str, dtype: np.dtype[Any] | None) -> list[str]:
+    ome = is_ome(output)
+    layouts = [Layout.of(image, dtype or image.dtype, ome=ome) for image in source.images]
+    warnings: list[str] = []
+    for layout in layouts:
+        _check(layout, output, ome)
+        warnings += _losses(layout, dtype or layout.image.dtype, ome, one_page=is_one_page(layouts))
+    if len(layouts) > 1 and any(layout.image.metadata.georeference for layout in layouts):
+        warnings.append("GIS programs show only the first image of a TIFF. Use --series to write each alone.")
+    if source.group:
+        warnings.append(
+            "A TIFF holds only the images of a Zarr group: not its coordinate arrays, labels, tables, "
+            "plate layout or other attributes. A .zarr output keeps them."
+        )
+    return list(dict.fromkeys(warnings))
+
+
+def _check(layout: Layout, output: str, ome: bool) -> None:
+    if layout.samples >= 2**16:
+        raise InputError(f"{output}: a TIFF holds at most 65,535 bands, not {layout.samples:,}. Write .zarr.")
+    if ome and layout.dtype.kind != "f" and layout.dtype.itemsize == 8:
+        raise InputError(
+            f"{output}: OME-TIFF has no {layout.dtype}. Write .tif or .zarr, or give --dtype float32."
+        )
+    if ome and ome_letters(layout) is None:
+        raise InputError(
+            f"{output}: OME-TIFF stacks planes along T, Z and C only, and the image has the axes "
+            f"{layout.image.axes}. Write .tif or .zarr."
+        )
+
+
+def _losses(layout: Layout, dtype: np.dtype[Any], ome: bool, *, one_page: bool) -> Iterator[str]:
+    image, metadata = layout.image, layout.image.metadata
+    before, after = ([axis for axis in axes if layout.sizes[axis] > 1] for axes in (image.axes, layout.axes))
+    if before != after:
+        yield f"TIFF cannot hold the axes in the order {image.axes}, so they are written as {layout.axes}."
+    if layout.dtype != dtype:
+        yield f"OME-TIFF has no {dtype}, so the pixels are written as {layout.dtype}."
+    if ome:
+        for own, letter in (ome_letters(layout) or {}).items():
+            if own != letter:
+                yield f"OME-TIFF has no axis {own}, so it is written as {letter}. --axes says what it is."
+    elif layout.pages > 1 and (metadata.channels or metadata.axes.keys() & {"Z", "T"}):
+        yield (
+            "In a .tif stack, other programs do not see channel names, colours, or steps in Z and time. "
+            "An .ome.tif output shows them."
+        )
+    if image.valid is not None and not one_page:
+        yield "A TIFF of several pages cannot hold the mask. Masked pixels are kept, but not marked."
+    elif image.valid is not None and mask_image(image).shape != tuple(
+        layout.sizes[axis] if axis in "YX" else 1 for axis in image.axes
+    ):
+        yield "A TIFF has one mask for all bands, so a pixel is marked invalid wherever any band is."
+    if "display table" in metadata.tiff and palette(layout) is None:
+        yield f"The display table is dropped: it does not fit these {layout.dtype} pixels."
+    if "bit depth" in metadata.tiff:
+        yield f"The {metadata.tiff['bit depth']}-bit values are stored unscaled as {layout.dtype}."

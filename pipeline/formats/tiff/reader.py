@@ -1,0 +1,166 @@
+"""A TIFF, or a set of them, as a Source."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from tifffile import EXTRASAMPLE, PHOTOMETRIC, TIFF
+
+from pipeline.errors import InputError
+from pipeline.formats.overrides import choose_series
+from pipeline.formats.palette import bilevel
+from pipeline.formats.portable import Portable
+from pipeline.formats.tiff import gdal, ome_xml, record, tags
+from pipeline.formats.tiff.geotiff import read_georeference
+from pipeline.formats.tiff.mask import page_mask
+from pipeline.formats.tiff.ome_series import OmeSet, first_tiff
+from pipeline.formats.tiff.pages import Series, damaged, first_page, open_tiff_file, parsing
+from pipeline.formats.tiff.pixels import SeriesPixels
+from pipeline.formats.tiff.segments import JPEG, JPEG_2000
+from pipeline.formats.tiff.series import find_series, plain_series
+from pipeline.formats.tiff.vendors import calibration
+from pipeline.image import Image, Pixels, Source
+from pipeline.metadata import Metadata
+
+_CONVERT = "Convert it first: gdal_translate IN OUT.tif"
+
+
+def open_tiff(path: str, series: int | None = None) -> Source:
+    """`path` may also be the companion file of an OME-TIFF set."""
+    with parsing(path):
+        first = first_tiff(path)
+        with open_tiff_file(first) as tiff:
+            if not tiff.pages:
+                raise damaged(path, "it has no pages")
+            # Micro-Manager's own index is whole even when it had no time to write its OME-XML.
+            ome = first != path or (tiff.is_ome and not tiff.is_mmstack)
+            found, files, omitted = _ome_series(path) if ome else _other_series(path, tiff)
+            if not found:
+                raise InputError(f"{path} holds no image, only masks or previews. Give the image's own file.")
+            images = []
+            for number in choose_series(path, range(len(found)), series):
+                try:
+                    with first_page(found[number], tiff) as key:
+                        images.append(_image(path, number, tiff, found[number], key))
+                except InputError as error:
+                    if len(found) == 1:
+                        raise
+                    others = f"This is series {number} of 0 to {len(found) - 1}; --series picks another."
+                    raise InputError(f"{error} {others}") from error
+            omitted += tags.not_read(found[0].key)
+            members = (page.path for each in found for page in each.pages if page)
+            files = list(dict.fromkeys([path, *files, *members]))
+            return Source(path, tuple(images), tuple(files), ome=tiff.is_ome or ome, omitted=tuple(omitted))
+
+
+def _ome_series(path: str) -> tuple[list[Series], list[str], list[str]]:
+    ome = OmeSet(path)
+    found = [replace(series, mask=ome.mask(series)) for series in ome.series()]
+    if not found and ome.files == [path]:
+        # A file cut out of a set, or OME-XML that only describes: the pages are still planes.
+        with open_tiff_file(path) as tiff:
+            return plain_series(path, tiff), [], ["the OME-XML, which lists no planes"]
+    omitted = ome_xml.not_read(ome.root)
+    if unlisted := ome.unlisted(found):
+        omitted.append(f"{unlisted} pages that the OME-XML does not list")
+    return found, ome.files, omitted
+
+
+def _other_series(path: str, tiff: Any) -> tuple[list[Series], list[str], list[str]]:
+    found, omitted = find_series(path, tiff)
+    return found, [], omitted
+
+
+def _image(path: str, number: int, tiff: Any, series: Series, key: Any) -> Image:
+    for each in {id(page.key): page.key for page in series.pages if page}.values():
+        _check_suitable(path, each)
+    dtype = np.dtype(key.dtype)
+    nodata = gdal.parse_nodata(str(key.tags.valueof(gdal.NODATA, "")), dtype)
+    pixels = SeriesPixels(series, nodata or 0)
+    items = gdal.read_items(key)
+    if any(item.get("name", "").startswith("INTERNAL_MASK_FLAGS") for item in items):
+        raise InputError(f"{path} is the mask of another image, and is read with it. Give that image's file.")
+    # LSM calls any channels RGB. Its samples are named C, and those of true colour S.
+    samples = key.samplesperpixel if "S" in series.axes or (tiff.is_shaped and "C" in series.axes) else 1
+    rgb = key.photometric in (PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR) or gdal.says_rgb(items)
+    opacity = [
+        samples - len(key.extrasamples) + index
+        for index, meaning in enumerate(key.extrasamples)
+        if meaning != EXTRASAMPLE.UNSPECIFIED and samples > len(key.extrasamples)
+    ]
+    image = Image(
+        Portable(pixels, _reopen, path, number, "pixels"),
+        tuple(map(int, series.shape)),
+        dtype,
+        series.axes,
+        series.name,
+        colour=rgb and samples >= 3,
+        alpha=opacity[0] if opacity else None,
+        nodata=nodata,
+        read_bytes=pixels.read_bytes,
+        metadata=_metadata(path, tiff, series, key, items),
+    )
+    if series.mask is None:
+        return image
+    mask, read_bytes = page_mask(image.axes, series.mask)
+    valid = Portable(mask, _reopen, path, number, "valid")
+    return replace(image, valid=valid, read_bytes=max(image.read_bytes, read_bytes))
+
+
+def _reopen(path: str, number: int, field: str) -> Pixels:
+    return getattr(open_tiff(path, number).images[0], field)
+
+
+def _check_suitable(path: str, key: Any) -> None:
+    if key.dtype is None or isinstance(key.bitspersample, tuple):
+        raise InputError(
+            f"{path} has samples of {key.bitspersample} bits, of a type that is not read. {_CONVERT}"
+        )
+    if key.dtype.kind == "b":
+        raise bilevel(path)
+    if key.dtype.kind == "c":
+        raise InputError(
+            f"{path} holds complex numbers, whose phase the denoisers would destroy. "
+            "Denoise its amplitude: gdal_translate DERIVED_SUBDATASET:AMPLITUDE:IN OUT.tif"
+        )
+    if key.compression != 1 and key.compression not in TIFF.DECOMPRESSORS:
+        name = getattr(key.compression, "name", key.compression)
+        raise InputError(f"{path} uses the compression {name}, which is not read. Export it as a plain TIFF.")
+    decoded_to_rgb = (
+        key.compression in JPEG | JPEG_2000 and key.planarconfig == 1 and key.samplesperpixel == 3
+    )
+    if key.photometric not in (0, 1, 2, 3, 5) and not (
+        key.photometric == PHOTOMETRIC.YCBCR and decoded_to_rgb
+    ):
+        name = getattr(key.photometric, "name", key.photometric)
+        raise InputError(
+            f"{path} holds {name} values, not grey levels, bands or RGB. Convert it to RGB first."
+        )
+
+
+def _metadata(path: str, tiff: Any, series: Series, key: Any, items: list[gdal.Item]) -> Metadata:
+    axes, channels = calibration(tiff, series)
+    sizes = dict(zip(series.axes, series.shape, strict=True))
+    count = sizes.get("C", 1) * sizes.get("S", 1)
+    if len(channels) not in (count, sizes.get("C")):
+        channels = ()
+    if key.samplesperpixel == count:
+        channels = channels or gdal.channels_of(items, count)
+    kept, georeference = tags.read_tags(path, key), read_georeference(key)
+    if others := [item for item in gdal.other_items(items) if item.get("name") != record.NAME]:
+        kept["GDAL metadata"] = others
+    if series.ome is not None and (description := series.ome.findtext("{*}Description")):
+        kept["description"] = description
+    if "X" in axes and not georeference:
+        kept.pop("resolution", None)
+    orientation = key.tags.valueof(274, 1)
+    metadata = Metadata(
+        # On a map, the transform gives the size; the resolution is only for printing.
+        axes={} if georeference else {letter: axis for letter, axis in axes.items() if letter in sizes},
+        channels=channels,
+        orientation=int(orientation) if orientation in range(1, 9) else 1,
+        min_is_white=key.photometric == PHOTOMETRIC.MINISWHITE and 262 in key.tags,
+        georeference=georeference,
+        tiff=kept,
+    )
+    return record.with_record(path, metadata, items, series.shape)

@@ -7,6 +7,7 @@ pixel is invalid in the same way as the first of those that it covers.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,17 +26,17 @@ def halvings(image: Image, smallest: int = 256) -> int:
     return (math.ceil(longest / smallest) - 1).bit_length()
 
 
-def pyramid(image: Image, folder: str, smallest: int = 256) -> list[Image]:
+def pyramid(image: Image, folder: str, smallest: int = 256, *, masks: str | None = None) -> list[Image]:
     """The lower levels of `image`, largest first, each half the last in Y and X, rounded up.
 
-    Each is stored in `folder`, at `1`, `2`, …, so that the next is made from it; their masks are at
-    `valid/1`, `valid/2`, …. The levels' `metadata` is still that of the full image.
+    Each is stored in `folder`, at `1`, `2`, …, so that the next is made from it; their masks likewise in
+    `masks`, by default `folder/valid`. The levels' `metadata` is still that of the full image.
     """
     levels = []
     for number in range(1, halvings(image, smallest) + 1):
         image = halved(image)
         if image.valid is not None:
-            mask = store_pixels(mask_image(image), f"{folder}/valid/{number}")
+            mask = store_pixels(mask_image(image), f"{masks or f'{folder}/valid'}/{number}")
             image = replace(image, valid=StoredMask(mask))
         image = replace(image, pixels=store_pixels(image, f"{folder}/{number}"))
         levels.append(image)
@@ -112,8 +113,12 @@ class _Reduction:
 
 
 class _AnyValid(_Reduction):
+    @cached_property
+    def _mask(self) -> Image:
+        return mask_image(self.upper)
+
     def __getitem__(self, box: Box, /) -> NDArray[Any]:
-        mask = mask_image(self.upper)
+        mask = self._mask
         box = tuple(slice(0, 1) if n == 1 else cut for cut, n in zip(box, mask.shape, strict=True))
         result = np.empty([cut.stop - cut.start for cut in box], bool)
         for part, piece in self.pieces(box):

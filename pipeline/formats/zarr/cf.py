@@ -4,6 +4,7 @@ import base64
 import math
 import re
 import struct
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,14 +13,14 @@ from numpy.typing import NDArray
 
 from pipeline.formats.sharded import fill_value
 from pipeline.formats.zarr.axes import named_letters
+from pipeline.formats.zarr.record import KEY
 from pipeline.formats.zarr.store import join
 from pipeline.formats.zarr.tree import Node, Tree
 from pipeline.image import Box, Image, Pixels
 from pipeline.metadata import Channel
 
-ENCODING = frozenset({"_ARRAY_DIMENSIONS", "_FillValue", "_Unsigned", "scale_factor", "add_offset"})
-"""The attributes that the fields of an Image stand for."""
-
+# The attributes that the fields of an Image stand for.
+_ENCODING = frozenset({"_ARRAY_DIMENSIONS", "_FillValue", "_Unsigned", "scale_factor", "add_offset", KEY})
 _REFERENCES = ("coordinates", "bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms")
 _FLAGS = ("flag_values", "flag_masks", "flag_meanings")
 _CLASS_WORD = re.compile(
@@ -103,6 +104,10 @@ def packing(node: Node) -> Channel:
         offset=number(attributes.get("add_offset")),
         unit=unit if isinstance(unit, str) else None,
     )
+
+
+def other_attributes(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in attributes.items() if key not in _ENCODING}
 
 
 def array_attributes(image: Image, dtype: np.dtype[Any]) -> dict[str, Any]:

@@ -83,4 +83,4 @@ class WholeChunks(Store):
     def _unsupported(self, *arguments: Any) -> Any:
         raise NotImplementedError("An input's chunks are only ever read.")
 
-    exists = set = delete = list = list_dir = list_prefix = _unsupported
+    exists = set = delete = list = list_dir = list_prefix = _unsupported  # type: ignore[assignment]

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pipeline.formats.zarr import cf
+from pipeline.formats.zarr.geozarr import read_transform
 from pipeline.formats.zarr.pixels import ZarrPixels
 from pipeline.formats.zarr.tree import Node, Tree
 from pipeline.metadata import Axis, Georeference
@@ -63,6 +64,8 @@ def read_georeference(tree: Tree, node: Node, axes: str) -> Georeference | None:
     elif _values(tree, node, x) is None or 1 in (node.shape[y], node.shape[x]):
         numbers = [cf.number(word) for word in str(mapping.get("GeoTransform", "")).split()]
         transform = tuple(numbers) if len(numbers) == 6 and None not in numbers else None
+        for holder in (tree.nodes[node.parent], node):
+            transform = read_transform(holder.attributes, (node.shape[y], node.shape[x])) or transform
     return Georeference(crs, transform) if crs or transform else None
 
 

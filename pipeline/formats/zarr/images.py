@@ -10,8 +10,9 @@ from pipeline.formats.pyramid import StoredMask
 from pipeline.formats.zarr import cf, coordinates
 from pipeline.formats.zarr.axes import find_axes, is_rgb
 from pipeline.formats.zarr.ngff import Multiscale
+from pipeline.formats.zarr.omero import shown_channels
 from pipeline.formats.zarr.pixels import ZarrPixels
-from pipeline.formats.zarr.record import KEY, read_description
+from pipeline.formats.zarr.record import read_description
 from pipeline.formats.zarr.store import join
 from pipeline.formats.zarr.tree import Node, Tree, damaged, read_node
 from pipeline.image import Image
@@ -49,13 +50,15 @@ def multiscale_image(tree: Tree, multiscale: Multiscale) -> Image:
     channels = multiscale.channels if len(multiscale.channels) == _channel_count(image) else []
     if recorded := _as_recorded(tree, multiscale.group, image):
         image = recorded
+        if channels == shown_channels(image):
+            channels = []
     else:
         # Fluorescence channels get these names too, but seldom in 8 bits, and must not be mixed.
         colour = image.dtype == np.uint8 and len(channels) == 3 and is_rgb([c.name for c in channels])
         image = replace(image, colour=colour, name=str(multiscale.entry.get("name") or node.path))
     # The OME metadata has the last word, because that is what people correct.
-    others = image.metadata.channels or [cf.packing(node)] * len(channels)
-    if len(others) == len(channels):
+    others = list(image.metadata.channels) or [cf.packing(node)] * len(channels)
+    if channels and len(others) == len(channels):
         others = [replace(o, name=c.name, colour=c.colour) for o, c in zip(others, channels, strict=True)]
     return replace(image, metadata=replace(image.metadata, axes=axes, channels=tuple(others)))
 
@@ -68,7 +71,6 @@ def _image(tree: Tree, node: Node, axes: str, *, ome: bool) -> Image:
     if dtype.kind == "i" and str(node.attributes.get("_Unsigned")).lower() == "true":
         dtype = np.dtype(f"u{dtype.itemsize}")
         pixels, missing = cf.Unsigned(stored, dtype), [value % 256**dtype.itemsize for value in missing]
-    attributes = {key: value for key, value in node.attributes.items() if key not in {KEY, *cf.ENCODING}}
     return Image(
         pixels,
         node.shape,
@@ -78,7 +80,7 @@ def _image(tree: Tree, node: Node, axes: str, *, ome: bool) -> Image:
         nodata=missing[0] if missing else None,
         valid=cf.NoneOf(pixels, tuple(missing[1:])) if missing[1:] else None,
         read_bytes=stored.read_bytes,
-        metadata=Metadata(zarr=attributes),
+        metadata=Metadata(zarr=cf.other_attributes(node.attributes)),
     )
 
 

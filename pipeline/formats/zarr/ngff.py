@@ -1,6 +1,7 @@
 """OME-Zarr metadata: read from any version up to 0.5, and restated as 0.5."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,11 +9,13 @@ import numpy as np
 
 from pipeline.errors import InputError
 from pipeline.formats.zarr.axes import named_letters
+from pipeline.formats.zarr.omero import read_channels
 from pipeline.formats.zarr.store import join
 from pipeline.formats.zarr.tree import Node, Tree, damaged
 from pipeline.metadata import Axis, Channel
 
 VERSION = "0.5"
+OME_XML = "OME/METADATA.ome.xml"
 AXIS_TYPES = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
 
 _KEYS = ("multiscales", "omero", "labels", "image-label", "plate", "well", "bioformats2raw.layout", "series")
@@ -67,20 +70,39 @@ def read_multiscales(tree: Tree) -> list[Multiscale]:
     return found
 
 
-def upgraded(group: Node, multiscales: list[Multiscale]) -> dict[str, Any]:
+def upgraded(group: Node, multiscales: list[dict[str, Any]] | None) -> dict[str, Any]:
     """A group's attributes, with its OME metadata as version 0.5 has it."""
     ome = ome_of(group)
     if not ome:
         return dict(group.attributes)
-    ome = {key: _without_version(key, value) for key, value in ome.items()} | {"version": VERSION}
+    ome = {key: _with_version(key, value) for key, value in ome.items()} | {"version": VERSION}
     if multiscales:
-        ome["multiscales"] = [multiscale.entry for multiscale in multiscales]
+        ome["multiscales"] = multiscales
     # What a v3 store has outside `ome`, its own software looks for there.
     kept = {key: value for key, value in group.attributes.items() if group.version == 3 or key not in _KEYS}
     return kept | {"ome": ome}
 
 
-def _without_version(key: str, value: Any) -> Any:
+def halved_dataset(
+    path: str, axes: str, scale: Sequence[float], origin: Sequence[float], times: int
+) -> dict[str, Any]:
+    """The item of `datasets` for a level whose planes are halved so many times."""
+    factors = np.array([2**times if letter in "YX" else 1 for letter in axes])
+    # A translation places the first pixel's centre, which moves inwards as pixels grow.
+    moved = np.add(origin, (factors - 1) / 2 * scale)
+    steps = [
+        {"type": "scale", "scale": (factors * np.array(scale, float)).tolist()},
+        {"type": "translation", "translation": moved.tolist()},
+    ]
+    return {"path": path, "coordinateTransformations": steps}
+
+
+def xml_pixel_type(dtype: np.dtype[Any]) -> str:
+    """The OME-XML pixel type. It has none for float16 or 64-bit integers, so those get the nearest."""
+    return "double" if dtype.itemsize == 8 else "float" if dtype.kind == "f" else dtype.name
+
+
+def _with_version(key: str, value: Any) -> Any:
     if not isinstance(value, dict) or "version" not in value:
         return value
     return value | {"version": VERSION}
@@ -132,7 +154,7 @@ def _multiscale(tree: Tree, group: Node, entry: dict[str, Any]) -> Multiscale:
         for dataset, level in zip(entry["datasets"], levels, strict=True)
     ]
     entry = {key: value for key, value in entry.items() if key != "version"}
-    scale, origin = _placement(len(full), datasets[0], entry)
+    scale, origin = placement(len(full), datasets[0], entry)
     ome = ome_of(group)
     return Multiscale(
         group,
@@ -140,8 +162,8 @@ def _multiscale(tree: Tree, group: Node, entry: dict[str, Any]) -> Multiscale:
         levels,
         _letters(axes),
         [_axis(*values) for values in zip(axes, scale, origin, strict=True)],
-        [_placement(len(full), dataset)[0] for dataset in datasets],
-        [_channel(channel) for channel in (ome.get("omero") or {}).get("channels") or ()],
+        [placement(len(full), dataset)[0] for dataset in datasets],
+        read_channels(ome.get("omero") or {}),
         is_label="image-label" in ome or "labels" in group.path.split("/")[:-1],
     )
 
@@ -163,7 +185,7 @@ def _ratios(full: tuple[int, ...], shape: tuple[int, ...]) -> list[float]:
     return [float(round(m / n)) if n else 1.0 for m, n in zip(full, shape, strict=True)]
 
 
-def _placement(count: int, *holders: dict[str, Any]) -> tuple[list[float], list[float]]:
+def placement(count: int, *holders: dict[str, Any]) -> tuple[list[float], list[float]]:
     """The scale and the translation that some `coordinateTransformations` come to, one after another."""
     scale, origin = np.ones(count), np.zeros(count)
     for step in (step for holder in holders for step in holder.get("coordinateTransformations") or ()):
@@ -188,10 +210,3 @@ def _axis(axis: dict[str, Any], scale: float, origin: float) -> Axis:
     # A scale is compulsory, so 1 without a unit stands for "unknown".
     known = axis.get("unit") or scale != 1
     return Axis(axis["name"], scale if known else None, axis.get("unit"), origin or None)
-
-
-def _channel(channel: dict[str, Any]) -> Channel:
-    colour, label = str(channel.get("color")).lstrip("#").upper(), channel.get("label")
-    return Channel(
-        None if label is None else str(label), colour if re.fullmatch("[0-9A-F]{6}", colour) else None
-    )

@@ -10,7 +10,7 @@ from typing import Any
 from fsspec.core import url_to_fs
 from fsspec.implementations.local import LocalFileSystem
 
-import zarr
+from pipeline.formats.zarr.pixels import ZarrPixels, open_pixels
 from pipeline.formats.zarr.store import InputStore, join
 
 
@@ -20,13 +20,17 @@ class Output:
         self._destination = destination.rstrip("/")
         self._files, self._root = url_to_fs(self._destination)
         self._documents: dict[str, dict[str, Any]] = {}
+        self._consolidated: set[str] = set()
         if self._files.exists(self._root):
             self._files.rm(self._root, recursive=True)
 
     def url(self, path: str) -> str:
         return join(self._destination, path)
 
-    def group(self, path: str, attributes: Mapping[str, Any]) -> None:
+    def group(self, path: str, attributes: Mapping[str, Any], *, consolidated: bool = False) -> None:
+        """A `consolidated` group also holds the metadata of its members."""
+        if consolidated:
+            self._consolidated.add(path)
         self._documents[path] = {"zarr_format": 3, "node_type": "group", "attributes": dict(attributes)}
 
     def array(self, path: str, attributes: Mapping[str, Any], dimensions: Sequence[str | None]) -> None:
@@ -37,8 +41,8 @@ class Output:
             document["dimension_names"] = list(dimensions)
         self._documents[path] = document
 
-    def open(self, path: str) -> Any:
-        return zarr.open_array(self.url(path), mode="r")
+    def pixels(self, path: str) -> ZarrPixels:
+        return open_pixels(self.url(path))
 
     def write(self, key: str, data: bytes) -> None:
         self._files.pipe_file(self._target(key), data)
@@ -70,11 +74,11 @@ class Output:
         ):
             shutil.copyfileobj(read, write, 2**22)
 
-    def finish(self, consolidated: frozenset[str] = frozenset()) -> None:
-        """Write all metadata, the root's last. The `consolidated` groups also hold that of their members."""
+    def finish(self) -> None:
+        """Write all metadata, the root's last."""
         for path in sorted(self._documents, reverse=True):
             document = self._documents[path]
-            if path in consolidated:
+            if path in self._consolidated:
                 prefix = f"{path}/" if path else ""
                 members = {
                     member.removeprefix(prefix): self._documents[member]

@@ -14,7 +14,7 @@ import zarr
 from pipeline.errors import InputError
 from pipeline.formats.zarr.chunks import INDEX_ENTRY_BYTES, FetchError, WholeChunks
 from pipeline.formats.zarr.store import InputStore
-from pipeline.formats.zarr.tree import Node, damaged
+from pipeline.formats.zarr.tree import Node, damaged, read_node
 from pipeline.image import Box
 from zarr.storage import StorePath
 
@@ -64,6 +64,8 @@ class ZarrPixels:
                 f"{self.store.path}: '{self.node.path or '/'}' has chunks of varying size. Rechunk it to a "
                 "regular grid."
             ) from error
+        if 0 in self.shape:
+            return tuple(max(1, size) for size in chunks)
         if 0 in chunks:
             raise damaged(self.store, f"the chunks of '{self.node.path or '/'}' have no size")
         return chunks
@@ -127,3 +129,12 @@ class ZarrPixels:
             raise damaged(
                 self.store, f"a chunk in {self.node.path}[{where}] cannot be decoded ({error})"
             ) from error
+
+
+def open_pixels(path: str) -> ZarrPixels:
+    """The pixels of an array that this program wrote."""
+    store = InputStore(path)
+    node = read_node(store, "")
+    if node is None:
+        raise FileNotFoundError(f"{path} is not a Zarr array")
+    return ZarrPixels(store, node)

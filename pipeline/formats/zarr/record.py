@@ -3,7 +3,7 @@
 import json
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
@@ -14,6 +14,8 @@ from pipeline.image import Image
 from pipeline.metadata import Metadata
 
 KEY = "tiledenoise"
+ARRAY_MASK = "valid"
+LABEL_MASK = "labels/valid/0"
 _FORMAT = 1
 
 
@@ -25,7 +27,7 @@ class Description(BaseModel):
     name: str = ""
     colour: bool = False
     alpha: int | None = None
-    mask: str | None = None
+    mask: Literal["valid", "labels/valid/0"] | None = None
     """The path of the array that is 1 where pixels are valid, from the node that holds the record."""
     metadata: Metadata = Metadata()
 
@@ -39,14 +41,15 @@ class _Record(BaseModel):
     image: Description | None = None
 
 
-def describe(image: Image, mask: str | None) -> Description:
+def describe(image: Image, mask: Any) -> Description:
+    """`mask` is where the image's mask is stored, if it has one."""
     return Description(
         shape=image.shape,
         axes=image.axes,
         name=image.name,
         colour=image.colour,
         alpha=image.alpha,
-        mask=mask,
+        mask=None if image.valid is None else mask,
         # These are stored as the array's own attributes.
         metadata=replace(image.metadata, zarr={}),
     )

@@ -41,7 +41,7 @@ class InputStore:
             ) from error
         # Zipping a store's folder, rather than its contents, puts the store one or more folders down.
         found = [
-            posixpath.dirname(name)
+            posixpath.dirname(name).lstrip("/")
             for name in archive.zip.namelist()
             if posixpath.basename(name) in METADATA_FILES
         ]
@@ -58,7 +58,8 @@ class InputStore:
 
     def listing(self, key: str) -> tuple[list[str], list[str]]:
         """The names of the folders, and of the files, directly under a key."""
-        folders, files = [], []
+        folders: list[str] = []
+        files: list[str] = []
         for entry in self.files.ls(self.locate(key), detail=True):
             name = entry["name"].rstrip("/")
             if name != self.locate(key):

@@ -51,10 +51,12 @@ class Tree:
     """By path, each group before its members."""
     extras: list[str]
     """The files that belong to no array, such as OME-XML and CSV tables."""
+    consolidated: set[str]
+    """The groups that have consolidated metadata."""
 
 
 def read_tree(path: str) -> Tree:
-    tree = Tree(InputStore(path), {}, [])
+    tree = Tree(InputStore(path), {}, [], set())
     try:
         _visit(tree, "")
     except FileNotFoundError as error:
@@ -66,12 +68,14 @@ def read_tree(path: str) -> Tree:
             f"{path} is not a Zarr store: it has no zarr.json, .zarray or .zgroup. If it was copied, "
             "copy it again with its hidden files."
         )
-    for listed in _consolidated(tree):
-        if listed not in tree.nodes:
-            raise InputError(
-                f"{path} is incomplete: its consolidated metadata lists '{listed}', which is missing. Copy "
-                "it again or, if that was removed on purpose, run zarr.consolidate_metadata on it."
-            )
+    for group in (node for node in tree.nodes.values() if not node.is_array):
+        for listed in _consolidated(tree.store, group):
+            tree.consolidated.add(group.path)
+            if join(group.path, listed) not in tree.nodes:
+                raise InputError(
+                    f"{path} is incomplete: its consolidated metadata lists '{listed}', which is missing. "
+                    "Copy it again or, if that was removed on purpose, run zarr.consolidate_metadata on it."
+                )
     return tree
 
 
@@ -123,13 +127,10 @@ def _visit(tree: Tree, path: str) -> None:
         del tree.nodes[path]
 
 
-def _consolidated(tree: Tree) -> list[str]:
-    root = tree.nodes[""]
-    if root.is_array:
-        return []
-    if root.version == 3:
-        return list((root.document.get("consolidated_metadata") or {}).get("metadata", ()))
-    keys = (_json(tree.store, ".zmetadata") or {}).get("metadata", ())
+def _consolidated(store: InputStore, group: Node) -> list[str]:
+    if group.version == 3:
+        return list((group.document.get("consolidated_metadata") or {}).get("metadata", ()))
+    keys = (_json(store, join(group.path, ".zmetadata")) or {}).get("metadata", ())
     return [key.rpartition("/")[0] for key in keys if key.endswith((".zarray", ".zgroup"))]
 
 

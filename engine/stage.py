@@ -48,3 +48,16 @@ class Stage(Protocol):
 
     def working_bytes(self, channels: int, height: int, width: int) -> int:
         """An upper bound on what a call allocates for a tile of this size, its result included."""
+
+
+def checked(planes: Planes, tile: Tile, halo: int) -> Planes:
+    """`planes` as the kernels need them. Their loads are unchecked, so a wrong shape must stop here."""
+    if planes.shape[1:] != tuple(extent + 2 * halo for extent in tile.shape):
+        raise ValueError(f"planes of shape {planes.shape} are not a {tile.shape} tile with a halo of {halo}")
+    return np.require(planes, np.float32, ["C_CONTIGUOUS", "ALIGNED", "WRITEABLE"])
+
+
+def window_of(covariance: NDArray[np.float64], radius: int) -> NDArray[np.float64]:
+    """One channel's autocovariance at every offset of a search window."""
+    reach = len(covariance) // 2
+    return np.pad(covariance, radius)[reach : reach + 2 * radius + 1, reach : reach + 2 * radius + 1]

@@ -1,0 +1,83 @@
+"""The transform across a group, and hard or Wiener shrinkage of each coefficient against its own noise."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from engine.bm3d.matching import PATCH
+from engine.bm3d.transforms import TRANSFORMS, Transform
+from engine.jit import inlined
+from engine.simd import LANES, Array, Buffer, Value, add_up, unrolled
+
+AREA = PATCH * PATCH
+_TINY = 1e-12  # keeps a coefficient of zero with a noise of zero, as in the DC term of a blank group
+
+
+class Spectrum(NamedTuple):
+    """For each 2-D coefficient, as (horizontal, vertical) frequency."""
+
+    noise: Array
+    """What its square is held against."""
+    noise_but_dc: Array
+    """The same for the group's sum, whose DC term is never shrunk, so that brightness is kept."""
+    inverse_gain: Array
+    variance: Array
+    """Its noise variance under a normalised transform."""
+
+
+def spectrum(transform: Transform, covariance: NDArray[np.float64], multiple: float) -> Spectrum:
+    """The spectrum of noise with this autocovariance, for shrinkage against `multiple` times its σ."""
+    basis, gains, reach = transform.matrix(PATCH), transform.gains(PATCH), len(covariance) // 2
+    autocorrelations = np.array([np.pad(np.correlate(row, row, "full"), reach) for row in basis])
+    lags = autocorrelations[:, PATCH - 1 : PATCH + 2 * reach]
+    norms = np.outer(lags[:, reach], lags[:, reach])
+    # An estimated covariance can give a frequency no noise, or less. Weights must stay finite.
+    variance = np.maximum(np.einsum("ux,yx,vy->uv", lags, covariance, lags) / norms, 1e-6)
+    noise = variance * norms * multiple**2
+    noise_but_dc = noise.copy()
+    noise_but_dc[0, 0] = 0
+    tables = noise, noise_but_dc, 1 / np.outer(gains, gains), variance
+    return Spectrum(*(np.ascontiguousarray(table, np.float32) for table in tables))
+
+
+@inlined
+def shrink(
+    group: Array, pilot: Array, size: int, spectrum: Spectrum, largest: int, wiener: bool, transform: str
+) -> float:
+    """Shrink the first `size` patches of `group` in place, and return the noise variance left in them."""
+    left = np.float32(0)
+    for at in range(0, AREA, LANES):
+        # Each size is its own straight-line code. Those above `largest` are dropped when compiling.
+        if largest >= 32 and size == 32:
+            left += _shrink(group, pilot, spectrum, at, 32, wiener, transform)
+        elif largest >= 16 and size == 16:
+            left += _shrink(group, pilot, spectrum, at, 16, wiener, transform)
+        elif size == 8:
+            left += _shrink(group, pilot, spectrum, at, 8, wiener, transform)
+        elif size == 4:
+            left += _shrink(group, pilot, spectrum, at, 4, wiener, transform)
+        elif size == 2:
+            left += _shrink(group, pilot, spectrum, at, 2, wiener, transform)
+        else:
+            left += _shrink(group, pilot, spectrum, at, 1, wiener, transform)
+    return left  # type: ignore[return-value]
+
+
+@unrolled
+def _shrink(group: Buffer, pilot: Buffer, spectrum: Any, at: int, size: int, wiener: bool, name: str) -> Value:
+    """Filter one vector of 2-D coefficients through the whole group."""
+    transform = TRANSFORMS[name]
+    norms, gains = np.square(transform.matrix(size)).sum(axis=1), transform.gains(size)
+    noise, noise_but_dc, inverse_gain, variance = (table.load(at) for table in spectrum)
+    noisy = transform.forward([group.load(at + k * AREA) for k in range(size)])
+    signal = transform.forward([pilot.load(at + k * AREA) for k in range(size)]) if wiener else noisy
+    shrunk, squared_factors = [], []
+    for k in range(size):
+        energy, level = signal[k] * signal[k] + _TINY, (noise if k else noise_but_dc) * norms[k]
+        factor = energy / (energy + level) if wiener else energy.full(1).where(energy > level, 0)
+        shrunk.append(noisy[k] * factor * (inverse_gain * (1 / gains[k])))
+        squared_factors.append(factor * factor if wiener else factor)
+    for k, coefficients in enumerate(transform.backward(shrunk)):
+        group.store(at + k * AREA, coefficients)
+    return (add_up(squared_factors) * variance).total()

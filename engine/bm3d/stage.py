@@ -1,0 +1,78 @@
+"""One stage of BM3D on a tile: group, filter, aggregate."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from engine.bm3d.aggregation import weighted_mean
+from engine.bm3d.filtering import STRIP, filter_groups
+from engine.bm3d.matching import PATCH, match
+from engine.bm3d.shrinkage import spectrum
+from engine.bm3d.transforms import TRANSFORMS
+from engine.stage import Covariance, Planes, Tile, checked, window_of
+
+
+@dataclass(frozen=True)
+class Bm3dStage:
+    """Hard thresholding when it runs first, and Wiener filtering when it is given an earlier estimate."""
+
+    search_radius: int
+    step: int
+    grid_shift: int
+    group_size: int
+    match_threshold: float
+    transform: str
+    group_transform: str
+    noise_multiple: float
+    """Coefficients are shrunk against this many σ."""
+    noisy_share: float
+    """Patches are matched on a blend of the earlier estimate and this much of the noisy image."""
+
+    @property
+    def halo(self) -> int:
+        # A pixel gets patches from references a radius away, which look a radius further.
+        return 2 * self.search_radius + PATCH - 1
+
+    def __call__(self, noisy: Planes, previous: Planes | None, tile: Tile, covariance: Covariance) -> Planes:
+        noisy = checked(noisy, tile, self.halo)
+        guide, share = noisy[0], 1.0
+        if previous is not None:
+            previous, share = checked(previous, tile, self.halo), self.noisy_share
+            guide = previous[0] + np.float32(share) * (noisy[0] - previous[0])
+
+        # Neighbours that share their noise look more alike than they are. The handicap takes that back.
+        shared_noise = np.maximum(window_of(covariance[0], self.search_radius), 0)
+        groups = match(
+            guide,
+            self._references(tile.rows, tile.plane_shape[0]),
+            self._references(tile.columns, tile.plane_shape[1]),
+            self.group_size,
+            self.match_threshold * shared_noise.max(),
+            handicap=2 * share**2 * shared_noise,
+        )
+
+        estimate = np.empty((len(noisy), *tile.shape), np.float32)
+        for channel in range(len(noisy)):
+            totals = filter_groups(
+                noisy[channel],
+                None if previous is None else previous[channel],
+                groups,
+                tile.columns.start - self.halo,
+                (self.transform, self.group_transform),
+                spectrum(TRANSFORMS[self.transform], covariance[channel], self.noise_multiple),
+            )
+            weighted_mean(totals, self.halo, estimate[channel])
+        return estimate
+
+    def working_bytes(self, channels: int, height: int, width: int) -> int:
+        # Copies of both inputs, the estimate, the guide, two sets of totals, and the keys twice over.
+        planes = 3 * channels + 5 + max(self.group_size, 4) * (1 / self.step**2 + 1 / 16)
+        window = 2 * self.halo
+        return int(4 * planes * (height + window) * (width + window + 64)) + 64 * window * (STRIP + 2 * window)
+
+    def _references(self, wanted: range, extent: int) -> range:
+        """The grid positions, in the haloed tile, whose patch touches the plane and can reach `wanted`."""
+        first = max(wanted.start - self.search_radius, 0) - (PATCH - 1)
+        first += (self.grid_shift - first) % self.step
+        origin = wanted.start - self.halo
+        return range(first - origin, min(wanted.stop + self.search_radius, extent) - origin, self.step)

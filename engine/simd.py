@@ -1,9 +1,10 @@
 """Explicit SIMD vectors for Numba. All LLVM IR of the project is here.
 
 A function marked `@unrolled` can be called from a kernel. It runs once, at compile time, as ordinary
-Python: arrays arrive as `Buffer`s, run-time numbers as `Value`s, and constants as themselves, also
-inside named tuples. Every operation on a `Value` emits one instruction, so lists, loops and recursion leave straight-line vector code,
-which LLVM lowers to AVX-512, AVX2, SSE or NEON. Loops that must stay loops are written in the kernel.
+Python: arrays arrive as `Buffer`s, run-time numbers as `Value`s, and constants as themselves, also inside
+named tuples. Every operation on a `Value` emits one instruction, so lists, loops and recursion leave
+straight-line vector code, which LLVM lowers to AVX-512, AVX2, SSE or NEON. Loops that must stay loops are
+written in the kernel.
 
 Loads and stores are unchecked unless `NUMBA_BOUNDSCHECK=1` is set.
 """

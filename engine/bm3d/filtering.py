@@ -99,7 +99,9 @@ def _filter(largest: int, wiener: bool, transform: str, group_transform: str) ->
                         scratch.ring_rows[dy] = (y - radius + dy) % window * ring_width - left
                     for column in range(first, stop):
                         size = _locate(groups, row, column, scratch)
-                        _filter_group(scratch, size, spectrum, totals, largest, wiener, transform, group_transform)
+                        _filter_group(
+                            scratch, size, spectrum, totals, largest, wiener, transform, group_transform
+                        )
                     row += 1
                 if y >= rows[0]:
                     corner, place = (y - radius) * stride + left, (y - radius) % window * ring_width
@@ -139,7 +141,9 @@ def _filter_group(
         _gather(scratch.noisy_ring, scratch.places[k], scratch.noisy_group, k, transform)
         if wiener:
             _gather(scratch.pilot_ring, scratch.places[k], scratch.pilot_group, k, transform)
-    noise_left = shrink(scratch.noisy_group, scratch.pilot_group, size, spectrum, largest, wiener, group_transform)
+    noise_left = shrink(
+        scratch.noisy_group, scratch.pilot_group, size, spectrum, largest, wiener, group_transform
+    )
     weight = np.float32(1) / noise_left
     for k in range(size):
         _scatter(scratch, k, weight, totals.weights, transform)

@@ -66,7 +66,7 @@ def match(
 ) -> Groups:
     """Find the `size` best patches for each reference.
 
-    A distance is the mean squared difference plus `handicap`, which spans the search window and is not negative.
+    A distance is the mean squared difference plus `handicap`, which spans the search window and is ≥ 0.
     """
     radius = len(handicap) // 2
     for corners, extent in zip((rows, columns), guide.shape, strict=True):
@@ -81,10 +81,14 @@ def match(
         window = guide[rows[i] - radius : bottom + radius, columns[j] - radius : right + radius]
         keys[i::parts, :, j::parts] = _match_lattice(window, max(size, CELL), handicap)[::skip, :size, ::skip]
     limit = int(np.float32(threshold * PATCH**2).view(np.int32)) | RANK_MASK
-    return Groups(guide.shape, np.array(rows), np.array(columns), radius, _ranked_offsets(radius), keys, limit)
+    return Groups(
+        guide.shape, np.array(rows), np.array(columns), radius, _ranked_offsets(radius), keys, limit
+    )
 
 
-def _match_lattice(window: NDArray[np.float32], size: int, handicap: NDArray[np.float64]) -> NDArray[np.int32]:
+def _match_lattice(
+    window: NDArray[np.float32], size: int, handicap: NDArray[np.float64]
+) -> NDArray[np.int32]:
     """Keys for every fourth patch that lies a search radius inside `window`."""
     radius = len(handicap) // 2
     rows, columns = ((extent - 2 * radius - PATCH) // CELL + 1 for extent in window.shape)

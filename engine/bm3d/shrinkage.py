@@ -65,7 +65,9 @@ def shrink(
 
 
 @unrolled
-def _shrink(group: Buffer, pilot: Buffer, spectrum: Any, at: int, size: int, wiener: bool, name: str) -> Value:
+def _shrink(
+    group: Buffer, pilot: Buffer, spectrum: Any, at: int, size: int, wiener: bool, name: str
+) -> Value:
     """Filter one vector of 2-D coefficients through the whole group."""
     transform = TRANSFORMS[name]
     norms, gains = np.square(transform.matrix(size)).sum(axis=1), transform.gains(size)

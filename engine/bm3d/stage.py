@@ -68,7 +68,9 @@ class Bm3dStage:
         # Copies of both inputs, the estimate, the guide, two sets of totals, and the keys twice over.
         planes = 3 * channels + 5 + max(self.group_size, 4) * (1 / self.step**2 + 1 / 16)
         window = 2 * self.halo
-        return int(4 * planes * (height + window) * (width + window + 64)) + 64 * window * (STRIP + 2 * window)
+        return int(4 * planes * (height + window) * (width + window + 64)) + 64 * window * (
+            STRIP + 2 * window
+        )
 
     def _references(self, wanted: range, extent: int) -> range:
         """The grid positions, in the haloed tile, whose patch touches the plane and can reach `wanted`."""

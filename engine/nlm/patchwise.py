@@ -16,7 +16,7 @@ import numpy as np
 from engine.jit import inlined, kernel
 from engine.nlm.boxes import ROWS, sum_across, sums_down
 from engine.nlm.weights import Block, Offsets, weigh
-from engine.simd import LANES, Array, Value, aligned_zeros, unrolled
+from engine.simd import LANES, Array, aligned_zeros, unrolled
 from engine.stage import Covariance, Planes, Tile, checked, window_of
 
 _BLOCK = 96, 192
@@ -51,7 +51,14 @@ class PatchwiseStage:
         block = Block(pixels, weights.size, shape[1], aligned_zeros((ROWS + 1, shape[1])), weights)
         estimate = np.empty((channels, *tile.shape), np.float32)
         _patchwise(self.patch_size, channels)(
-            noisy, halo, margin, block, self._offsets(covariance), self.least_own_weight, _Sums(scale, best, change), estimate
+            noisy,
+            halo,
+            margin,
+            block,
+            self._offsets(covariance),
+            self.least_own_weight,
+            _Sums(scale, best, change),
+            estimate,
         )
         return estimate
 
@@ -65,12 +72,16 @@ class PatchwiseStage:
         return -(-self.halo // LANES) * LANES
 
     def _block_shape(self, height: int, width: int) -> tuple[int, int]:
-        rows, columns = (-(-extent // -(-extent // most)) for extent, most in zip((height, width), _BLOCK, strict=True))
+        rows, columns = (
+            -(-extent // -(-extent // most)) for extent, most in zip((height, width), _BLOCK, strict=True)
+        )
         return rows + 2 * self.halo + ROWS + 2, -(-columns // LANES) * LANES + 2 * self._margin
 
     def _offsets(self, covariance: Covariance) -> Offsets:
         radius = self.search_radius
-        dy, dx = np.array([o for o in product(range(radius + 1), range(-radius, radius + 1)) if o > (0, 0)]).T.copy()
+        dy, dx = np.array(
+            [o for o in product(range(radius + 1), range(-radius, radius + 1)) if o > (0, 0)]
+        ).T.copy()
         shared = window_of(covariance.sum(axis=0), radius)
         variance = shared[radius, radius]
         # Two patches of pure noise differ by 2σ², less what the noise has in common at their offset.
@@ -83,22 +94,40 @@ class PatchwiseStage:
 def _patchwise(patch: int, channels: int) -> Callable[..., None]:
     @kernel
     def patchwise(
-        noisy: Array, halo: int, left: int, block: Block, offsets: Offsets, own: float, sums: _Sums, estimate: Array
+        noisy: Array,
+        halo: int,
+        left: int,
+        block: Block,
+        offsets: Offsets,
+        own: float,
+        sums: _Sums,
+        estimate: Array,
     ) -> None:
         top = halo + 1
         most_rows, most_columns = block.weights.shape[0] - 2 * top - ROWS, block.stride - 2 * left
         for y0 in range(0, estimate.shape[1], most_rows):
             for x0 in range(0, estimate.shape[2], most_columns):
-                rows, columns = min(most_rows, estimate.shape[1] - y0), min(most_columns, estimate.shape[2] - x0)
+                rows, columns = (
+                    min(most_rows, estimate.shape[1] - y0),
+                    min(most_columns, estimate.shape[2] - x0),
+                )
                 for channel in range(channels):
                     for y in range(rows + 2 * halo):
-                        source, target = noisy[channel, y0 + y, x0:], block.pixels[channel, 1 + y, left - halo :]
+                        source, target = (
+                            noisy[channel, y0 + y, x0:],
+                            block.pixels[channel, 1 + y, left - halo :],
+                        )
                         for x in range(columns + 2 * halo):
                             target[x] = source[x]
-                _denoise_block(block, offsets, own, sums, top, top + rows, left, left + columns, patch, channels)
+                _denoise_block(
+                    block, offsets, own, sums, top, top + rows, left, left + columns, patch, channels
+                )
                 for channel in range(channels):
                     for y in range(rows):
-                        source, change = block.pixels[channel, top + y, left:], sums.change[channel, top + y, left:]
+                        source, change = (
+                            block.pixels[channel, top + y, left:],
+                            sums.change[channel, top + y, left:],
+                        )
                         target = estimate[channel, y0 + y, x0:]
                         for x in range(columns):
                             target[x] = source[x] + change[x]
@@ -108,7 +137,16 @@ def _patchwise(patch: int, channels: int) -> Callable[..., None]:
 
 @inlined
 def _denoise_block(
-    block: Block, offsets: Offsets, own: float, sums: _Sums, top: int, bottom: int, left: int, right: int, patch: int, channels: int
+    block: Block,
+    offsets: Offsets,
+    own: float,
+    sums: _Sums,
+    top: int,
+    bottom: int,
+    left: int,
+    right: int,
+    patch: int,
+    channels: int,
 ) -> None:
     half, stride = patch // 2, block.stride
     sums.scale[:] = 0
@@ -162,4 +200,6 @@ def _pull(block: Any, sums: Any, at: int, first: int, shift: int, patch: int, ch
     share = sum_across(block.band, LANES + at, patch)
     for channel in range(channels):
         i = first + at + block.plane_size * channel
-        sums.change.store(i, sums.change.load(i) + share * (block.pixels.load(i + shift) - block.pixels.load(i)))
+        sums.change.store(
+            i, sums.change.load(i) + share * (block.pixels.load(i + shift) - block.pixels.load(i))
+        )

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from engine.jit import inlined
 from engine.nlm.boxes import ROWS, sum_across, sums_down
-from engine.simd import LANES, Array, Buffer, Value, add_up, unrolled
+from engine.simd import LANES, Array, Value, add_up, unrolled
 
 
 class Block(NamedTuple):
@@ -32,7 +32,15 @@ class Offsets(NamedTuple):
 
 @inlined
 def weigh(
-    block: Block, offsets: Offsets, i: int, top: int, bottom: int, left: int, right: int, patch: int, channels: int
+    block: Block,
+    offsets: Offsets,
+    i: int,
+    top: int,
+    bottom: int,
+    left: int,
+    right: int,
+    patch: int,
+    channels: int,
 ) -> None:
     """Fill `block.weights` for the patches centred in a box, and for those the i-th offset before them."""
     dy, dx, stride = offsets.dy[i], offsets.dx[i], block.stride

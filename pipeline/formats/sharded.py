@@ -3,12 +3,14 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import zarr
 from zarr.codecs import BloscCodec
 
+from pipeline.formats.files import is_local
 from pipeline.image import Box, Image
 
 _CHUNK_SIDE = 512
@@ -38,11 +40,16 @@ def fill_value(nodata: float | None, dtype: np.dtype[Any]) -> Any:
     return dtype.type(nodata) if limits.min <= nodata <= limits.max and nodata == int(nodata) else None
 
 
+def zarr_store(path: str) -> str | Path:
+    """Zarr would take "::" in a local name for a chain of protocols, unless it is a Path."""
+    return Path(path) if is_local(path) else path
+
+
 def store_pixels(image: Image, path: str) -> Any:
     """Write the image's pixels to a new Zarr v3 array at `path`, replacing what is there, and return it."""
     chunks, shards = _layout(image)
     array = zarr.create_array(
-        path,
+        zarr_store(path),
         shape=image.shape,
         dtype=image.dtype,
         chunks=chunks,

@@ -12,11 +12,11 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
+from zarr.core.buffer import Buffer, BufferPrototype
 
 from pipeline.formats.zarr.store import InputStore
 from pipeline.formats.zarr.tree import Node
-from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
-from zarr.core.buffer import Buffer, BufferPrototype
 
 INDEX_ENTRY_BYTES = 16
 """A shard's index has an offset and a length, of 64 bits each, for every chunk."""

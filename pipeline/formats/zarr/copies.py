@@ -6,16 +6,16 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-
 import zarr
-from pipeline.formats.sharded import boxes
+from zarr.errors import UnstableSpecificationWarning
+
+from pipeline.formats.sharded import boxes, zarr_store
 from pipeline.formats.zarr import cf
 from pipeline.formats.zarr.ngff import xml_pixel_type
 from pipeline.formats.zarr.output import Output
 from pipeline.formats.zarr.pixels import ZarrPixels
 from pipeline.formats.zarr.store import InputStore
 from pipeline.formats.zarr.tree import Node
-from zarr.errors import UnstableSpecificationWarning
 
 
 def check_copy(store: InputStore, node: Node) -> None:
@@ -44,7 +44,7 @@ def _convert(pixels: ZarrPixels, url: str) -> None:
     # Strings of fixed length and dates have no settled form in v3, but the input chose them.
     with warnings.catch_warnings(action="ignore", category=UnstableSpecificationWarning):
         array = zarr.create_array(
-            url,
+            zarr_store(url),
             shape=pixels.shape,
             dtype=pixels.dtype if pixels.dtype.kind != "O" else pixels.array.metadata.dtype,
             chunks=pixels.chunks,

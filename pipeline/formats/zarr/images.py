@@ -38,7 +38,10 @@ def variable_image(tree: Tree, node: Node) -> Image:
         georeference=coordinates.read_georeference(tree, node, axes),
     )
     colour = "S" in axes and node.shape[axes.index("S")] in (3, 4)
-    image = replace(image, colour=is_rgb(names) if names else colour, metadata=metadata)
+    # In deeper pixels a fourth sample is as often infrared, which must not be left noisy.
+    four = colour and node.shape[axes.index("S")] == 4 and not names
+    alpha = 3 if four and (image.dtype == np.uint8 or "rgba" in node.dimensions) else None
+    image = replace(image, colour=is_rgb(names) if names else colour, alpha=alpha, metadata=metadata)
     return _as_recorded(tree, node, image) or image
 
 

@@ -56,7 +56,10 @@ def read_multiscales(tree: Tree) -> list[Multiscale]:
             _check_version(tree, ome.get("version"))
             for member in _members(ome):
                 if not ome_of(tree.nodes.get(join(group.path, member), Node("", False, 3, {}))):
-                    raise damaged(tree.store, f"it lists '{join(group.path, member)}', which is missing")
+                    raise InputError(
+                        f"{tree.store.path} is incomplete: it lists '{join(group.path, member)}', which is "
+                        "missing. Copy it again, or give the path of one of its images."
+                    )
             entries = ome.get("multiscales")
             if isinstance(entries, list):
                 found += [_multiscale(tree, group, e) for e in entries if _is_ome(tree, group, e)]

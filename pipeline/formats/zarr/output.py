@@ -7,9 +7,9 @@ import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from fsspec.core import url_to_fs
 from fsspec.implementations.local import LocalFileSystem
 
+from pipeline.formats.files import locate
 from pipeline.formats.zarr.pixels import ZarrPixels, open_pixels
 from pipeline.formats.zarr.store import InputStore, join
 
@@ -18,7 +18,7 @@ class Output:
     def __init__(self, destination: str) -> None:
         """Start afresh: whatever is at `destination` is from an attempt that was cut short."""
         self._destination = destination.rstrip("/")
-        self._files, self._root = url_to_fs(self._destination)
+        self._files, self._root = locate(self._destination)
         self._documents: dict[str, dict[str, Any]] = {}
         self._consolidated: set[str] = set()
         if self._files.exists(self._root):

@@ -8,15 +8,15 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
-
 import zarr
+from numpy.typing import NDArray
+from zarr.storage import StorePath
+
 from pipeline.errors import InputError
 from pipeline.formats.zarr.chunks import INDEX_ENTRY_BYTES, FetchError, WholeChunks
 from pipeline.formats.zarr.store import InputStore
 from pipeline.formats.zarr.tree import Node, damaged, read_node
 from pipeline.image import Box
-from zarr.storage import StorePath
 
 CHUNK_LIMIT = 2**28
 """The most bytes that one chunk may decode to."""

@@ -7,6 +7,7 @@ from pipeline.errors import InputError
 from pipeline.formats.zarr import cf
 from pipeline.formats.zarr.images import multiscale_image, variable_image
 from pipeline.formats.zarr.ngff import Multiscale, read_multiscales
+from pipeline.formats.zarr.parent import as_level
 from pipeline.formats.zarr.pixels import ZarrPixels
 from pipeline.formats.zarr.record import read_description
 from pipeline.formats.zarr.store import METADATA_FILES, InputStore
@@ -56,6 +57,8 @@ def open_zarr(path: str) -> Source:
 def read_contents(path: str) -> Contents:
     tree = read_tree(path)
     read_description(tree.store, tree.nodes[""])  # Refuses what a later release wrote.
+    if tree.nodes[""].is_array:
+        tree.nodes[""] = as_level(path, tree.nodes[""])
     multiscales = read_multiscales(tree)
     images, passed_over = _ome_images(tree, multiscales) if multiscales else _variables(tree)
     if not images:

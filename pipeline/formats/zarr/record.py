@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ValidationError
 
 from pipeline.errors import InputError
 from pipeline.formats.zarr.store import InputStore
@@ -33,9 +33,6 @@ class Description(BaseModel):
 
 
 class _Record(BaseModel):
-    # JSON has no NaN, and strict readers refuse a whole store for one.
-    model_config = ConfigDict(ser_json_inf_nan="strings")
-
     format: int
     report: dict[str, Any] | None = None
     image: Description | None = None
@@ -57,10 +54,10 @@ def describe(image: Image, mask: Any) -> Description:
 
 def record(report: Mapping[str, Any] | None, image: Description | None) -> dict[str, Any]:
     """The attribute, to be merged with a node's others."""
-    text = _Record(
-        format=_FORMAT, report=None if report is None else dict(report), image=image
-    ).model_dump_json()
-    return {KEY: {key: value for key, value in json.loads(text).items() if value is not None}}
+    content = _Record(format=_FORMAT, report=None if report is None else dict(report), image=image)
+    # JSON has no NaN, and strict readers refuse a whole store for one, so it becomes text.
+    strict = json.loads(json.dumps(content.model_dump()), parse_constant=str)
+    return {KEY: {key: value for key, value in strict.items() if value is not None}}
 
 
 def read_description(store: InputStore, node: Node) -> Description | None:

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from fsspec.core import url_to_fs
 from fsspec.implementations.zip import ZipFileSystem
 
 from pipeline.errors import InputError
+from pipeline.formats.files import locate
 
 METADATA_FILES = frozenset({"zarr.json", ".zarray", ".zgroup"})
 
@@ -30,7 +30,7 @@ class InputStore:
 
     @cached_property
     def _location(self) -> tuple[Any, str]:
-        files, root = url_to_fs(self.path)
+        files, root = locate(self.path)
         if not files.isfile(root):
             return files, root.rstrip("/")
         try:

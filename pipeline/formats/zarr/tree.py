@@ -24,6 +24,9 @@ class Node:
     document: dict[str, Any] = field(default_factory=dict)
     """Its zarr.json, .zarray or .zgroup."""
 
+    names: list[str] | None = None
+    """Names for its dimensions from outside its own metadata."""
+
     @property
     def name(self) -> str:
         return self.path.rpartition("/")[2]
@@ -38,7 +41,7 @@ class Node:
 
     @property
     def dimensions(self) -> tuple[str | None, ...]:
-        names = self.document.get("dimension_names") or self.attributes.get("_ARRAY_DIMENSIONS")
+        names = self.names or self.document.get("dimension_names") or self.attributes.get("_ARRAY_DIMENSIONS")
         if not isinstance(names, list) or len(names) != len(self.shape):
             return (None,) * len(self.shape)
         return tuple(name if isinstance(name, str) else None for name in names)

@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from pathlib import Path
 
 import numpy as np
 import zarr
@@ -36,7 +37,7 @@ def stage(source, folder, dtype=None):
         pixels = read(image)
         staged.append(str(folder / "staged" / str(number)))
         zarr.create_array(
-            staged[-1],
+            Path(staged[-1]),
             data=np.where(pixels == image.nodata, pixels, pixels + 100).astype(dtype or image.dtype),
             chunks=[min(n, 256) for n in image.shape],
             shards=[min(n, 256) * 2 for n in image.shape],

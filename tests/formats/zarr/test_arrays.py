@@ -75,6 +75,12 @@ def test_any_names_give_distinct_letters_with_a_plane(dimensions):
     assert {"Y", "X"} <= set(axes)
 
 
+@pytest.mark.parametrize(("dtype", "name", "alpha"), [("u1", None, 3), ("u2", None, None), ("u2", "rgba", 3)])
+def test_a_fourth_sample_is_alpha_in_eight_bits_or_by_name(tmp_path, dtype, name, alpha):
+    zarr.create_array(tmp_path, shape=(8, 8, 4), dtype=dtype, dimension_names=["y", "x", name])
+    assert only_image(tmp_path).alpha == alpha
+
+
 @pytest.mark.parametrize(("fill", "nodata"), [(0, None), (255, None), (-9999, -9999)])
 def test_a_fill_value_is_nodata_only_if_it_is_no_intensity(tmp_path, fill, nodata):
     zarr.create_array(tmp_path, shape=(4, 5), dtype="i2", fill_value=fill)

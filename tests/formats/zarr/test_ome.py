@@ -33,6 +33,12 @@ def test_the_full_level_is_read_with_its_axes_and_channels(tmp_path, version):
     assert image.metadata.channels == (Channel("DAPI", "00FF00"), Channel("GFP", "00FF00"))
 
 
+def test_a_level_given_by_its_own_path_has_the_axes_of_its_image(tmp_path):
+    ome_image(tmp_path, "0.4", "cyx", noise(2, 8, 3))
+    source = open_zarr(str(tmp_path / "0"))
+    assert (source.group, source.images[0].axes) == (False, "CYX")
+
+
 def test_zero_is_no_nodata_where_an_ome_writer_also_served_xarray(tmp_path):
     ome_image(tmp_path, "0.4", "yx", noise(4, 5))["0"].attrs["_ARRAY_DIMENSIONS"] = ["y", "x"]
     assert open_zarr(str(tmp_path)).images[0].nodata is None
@@ -73,8 +79,9 @@ def test_labels_tables_and_other_files_are_copied(tmp_path, version):
     assert after["tables/rois/index"][:].tolist() == ["FOV_1", "FOV_2"]
     assert (tmp_path / "out.zarr/tables/rois/table.csv").read_text() == "a,b\n"
     assert (after.attrs["operator"], after.attrs["ome"]["omero"]) == ("night shift", omero("DAPI"))
-    with pytest.raises(InputError, match="holds labels"):
-        open_zarr(str(path / "labels/cells"))
+    for labels in ("labels", "labels/cells", "labels/cells/0"):
+        with pytest.raises(InputError, match="holds labels"):
+            open_zarr(str(path / labels))
 
 
 @both_versions

@@ -9,10 +9,12 @@ import fsspec
 import ngff_zarr
 import numpy as np
 import pytest
+import rasterio
 import zarr
 from ome_zarr_models.v05 import Image as OmeImage
 
 from pipeline.errors import InputError
+from pipeline.formats import open_source, write_output
 from pipeline.formats.zarr import check_zarr, open_zarr, write_zarr
 from pipeline.metadata import Axis, Channel, Georeference, Metadata
 from tests.formats.zarr.stores import (
@@ -199,3 +201,27 @@ def test_an_output_at_a_url_is_copied(tmp_path, name):
     write_zarr(source, stage(source, tmp_path), url, url, REPORT)
     assert (read(open_zarr(url).images[0]) == noise(9, 600) + 100).all()
     fsspec.filesystem("memory").rm(url, recursive=True)
+
+
+@both_suffixes
+def test_a_folder_may_have_any_name(tmp_path, name):
+    output = tmp_path / "a::b [1]* é" / name
+    run(source_of(scene()), output)
+    assert read(open_zarr(str(output)).images[0]).max() == 199
+
+
+@both_suffixes
+def test_a_geotiff_comes_back_through_zarr_with_its_place_nodata_and_mask(tmp_path, name):
+    profile = {"crs": "EPSG:32618", "transform": rasterio.Affine(30, 0, 300, 0, -30, 900), "nodata": 7}
+    with rasterio.open(tmp_path / "in.tif", "w", "GTiff", 300, 20, 3, dtype="uint16", **profile) as file:
+        file.write(noise(3, 20, 300))
+        file.write_mask(VALID)
+        file.scales = (1, 2, 3)
+    run(open_source(str(tmp_path / "in.tif")), tmp_path / name)
+    source, back = open_source(str(tmp_path / name)), str(tmp_path / "back.tif")
+    write_output(source, stage(source, tmp_path / "again"), back, back, REPORT)
+    with rasterio.open(back) as file:
+        assert {key: file.profile[key] for key in profile} == profile
+        assert file.scales == (1, 2, 3)
+        assert ((file.read_masks(1) > 0) == VALID).all()
+        assert (file.read() == np.where(noise(3, 20, 300) == 7, 7, noise(3, 20, 300) + 200)).all()

@@ -30,6 +30,14 @@ def whole(image: Image) -> Box:
     return tuple(slice(0, length) for length in image.shape)
 
 
+def megapixels(image: Image, box: Box) -> float:
+    """A colour pixel counts once, and so does each pixel of any other channel."""
+    lengths = [span.stop - span.start for span in box]
+    if image.colour and box[samples := channel_axes(image)[-1]].start == 0:
+        lengths[samples] -= 2 + (image.alpha is not None and image.alpha < lengths[samples])
+    return math.prod(lengths) / 1e6
+
+
 def channels_in(image: Image, box: Box) -> list[int | None]:
     """The index of each channel that the box holds, in the order of `to_planes`. Alpha has None."""
     axes = channel_axes(image)
@@ -76,34 +84,36 @@ def from_planes(image: Image, planes: NDArray[Any], box: Box) -> NDArray[Any]:
 
 
 def read_stored(image: Image, box: Box) -> tuple[NDArray[Any], NDArray[np.bool_] | None]:
-    """The box as `to_planes` gives it, and beside it where the mask and alpha allow a pixel to be valid."""
+    """The box as `to_planes` gives it, and where its pixels are valid, or None if they all are."""
     pixels = np.asarray(image.pixels[box])
-    unmasked = None if image.valid is None else np.asarray(image.valid[box], dtype=bool)
-    if image.alpha is not None:
-        opaque = _read_alpha(image, image.alpha, box, pixels) != 0
-        unmasked = opaque if unmasked is None else unmasked & opaque
-    if unmasked is None:
+    if not may_have_gaps(image):
         return to_planes(image, pixels), None
-    return to_planes(image, pixels), to_planes(image, np.broadcast_to(unmasked, pixels.shape))
+    valid = np.isfinite(pixels)
+    if (marker := stored_nodata(image.nodata, image.dtype)) is not None:
+        valid &= pixels != marker
+    if image.valid is not None:
+        valid &= np.asarray(image.valid[box], dtype=bool)
+    if image.alpha is not None:
+        valid &= _read_alpha(image, image.alpha, box, pixels) != 0
+    return to_planes(image, pixels), None if valid.all() else to_planes(image, valid)
 
 
-def to_floats(
-    stored: NDArray[Any], unmasked: NDArray[np.bool_] | None, nodata: float | None
-) -> NDArray[np.floating[Any]]:
+def may_have_gaps(image: Image) -> bool:
+    return image.dtype.kind == "f" or any(x is not None for x in (image.nodata, image.valid, image.alpha))
+
+
+def to_floats(stored: NDArray[Any], valid: NDArray[np.bool_] | None) -> NDArray[np.floating[Any]]:
     """A copy in float32 where that is exact, else in float64, with NaN for every invalid pixel."""
-    floats = stored.astype(np.float32 if np.can_cast(stored.dtype, np.float32) else np.float64, order="C")
-    if stored.dtype.kind == "f":
-        floats[np.isinf(floats)] = np.nan
-    if (marker := stored_nodata(nodata, stored.dtype)) is not None:
-        floats[stored == marker] = np.nan
-    if unmasked is not None:
-        np.copyto(floats, np.nan, where=~unmasked)
+    exact: Any = np.float32 if np.can_cast(stored.dtype, np.float32) else np.float64
+    floats = stored.astype(exact, order="C")
+    if valid is not None:
+        np.copyto(floats, np.nan, where=~valid)
     return floats
 
 
 def read_planes(image: Image, box: Box) -> NDArray[np.floating[Any]]:
     """The box as (planes, channels, y, x) floats, without alpha, and with NaN for every invalid pixel."""
-    floats = to_floats(*read_stored(image, box), image.nodata)
+    floats = to_floats(*read_stored(image, box))
     channels = channels_in(image, box)
     return floats[:, [channel is not None for channel in channels]] if None in channels else floats
 

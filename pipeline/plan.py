@@ -1,0 +1,169 @@
+"""The schedule of one image: its regions and tiles, how many run at once, and in how much memory."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from engine.gaps import FillGaps
+from engine.stage import Stage
+from pipeline.casting import output_dtype
+from pipeline.errors import InputError
+from pipeline.grid import Shape, box_shape, boxes, cut, region_shapes, shard_shape
+from pipeline.image import Box, Image
+from pipeline.job import Job
+from pipeline.machine import core_count, memory_limit
+from pipeline.planes import channel_axes, may_have_gaps, stack_axes
+
+_TILES = (1024, 512, 256)
+"""Smaller tiles spend more on halos and on the graph, so they only serve to feed workers or save memory."""
+
+_REGION_SAMPLES = 4096**2
+_FEW_REGIONS = 8
+"""With fewer, the first read and the last write leave cores idle for a noticeable share of the run."""
+
+_PROGRAM_BYTES = 400_000_000
+"""Python, the libraries and the compiler, and what the noise sampler and the writers leave behind."""
+
+_DEFAULT_BYTES_PER_WORKER = 280_000_000
+
+
+@dataclass(frozen=True)
+class Plan:
+    image: Image
+    stages: tuple[Stage, ...]
+    dtype: np.dtype[Any]
+    """Of the output."""
+    region: Shape
+    tile: int
+    workers: int
+    regions_in_flight: int
+
+    @property
+    def halos(self) -> list[int]:
+        """Of every pass that may run."""
+        return [FillGaps().halo] * may_have_gaps(self.image) + [stage.halo for stage in self.stages]
+
+    @property
+    def reach(self) -> int:
+        """How far from a pixel the input can affect it: the rim that is read around a region."""
+        return sum(self.halos)
+
+    def regions(self) -> Iterator[Box]:
+        return boxes(self.image.shape, self.region)
+
+    @property
+    def region_count(self) -> int:
+        return math.prod(-(-n // side) for n, side in zip(self.image.shape, self.region, strict=True))
+
+    def tiles(self, box: Box) -> tuple[list[slice], list[slice], list[slice]]:
+        """How a region is cut: into batches of its planes, and into rows and columns of the plane."""
+        rows, columns = (cut(box[self.image.axes.index(axis)], self.tile, max(self.halos)) for axis in "YX")
+        planes = math.prod(box_shape(box)[axis] for axis in stack_axes(self.image))
+        batch = max(self.tile**2 // math.prod(box_shape((rows[-1], columns[-1]))), 1)
+        return cut(slice(0, planes), batch), rows, columns
+
+    def tiles_in(self, box: Box) -> int:
+        """Red, green and blue share a tile. Every other channel has its own."""
+        axes = channel_axes(self.image)
+        channels = [box_shape(box)[axis] for axis in axes]
+        if self.image.colour and box[axes[-1]].start == 0:
+            channels[-1] -= 2
+        return math.prod(channels) * math.prod(map(len, self.tiles(box)))
+
+    @property
+    def tile_count(self) -> int:
+        """Along each axis the regions between the first and the last are alike, so only one is looked at."""
+        kinds = []
+        for length, side in zip(self.image.shape, self.region, strict=True):
+            count = -(-length // side)
+            repeats = {0: 1, count - 1: 1} | ({1: count - 2} if count > 2 else {})
+            kinds.append([(slice(i * side, min((i + 1) * side, length)), n) for i, n in repeats.items()])
+        return sum(
+            self.tiles_in(tuple(span for span, _ in kind)) * math.prod(n for _, n in kind)
+            for kind in itertools.product(*kinds)
+        )
+
+    @property
+    def memory(self) -> int:
+        """The projected peak of the process, in bytes."""
+        regions, workers = min(self.regions_in_flight, self.region_count), min(self.workers, self.tile_count)
+        return _PROGRAM_BYTES + regions * self._region_bytes() + workers * self._tile_bytes()
+
+    def _region_bytes(self) -> int:
+        image = self.image
+        samples = math.prod(
+            min(side + 2 * self.reach * (axis in "YX"), length)
+            for axis, side, length in zip(image.axes, self.region, image.shape, strict=True)
+        )
+        # The pixels as read, the noisy planes and an estimate, the output in tiles and then joined.
+        per_sample = image.dtype.itemsize + 2 * 4 + 2 * self.dtype.itemsize
+        if may_have_gaps(image):
+            per_sample += 2 + 4  # Where they are valid, and the noisy planes before their gaps are filled.
+        encoding = 2 * math.prod(shard_shape(image)) * self.dtype.itemsize
+        return samples * per_sample + image.read_bytes + encoding
+
+    def _tile_bytes(self) -> int:
+        channels, halo = 3 if self.image.colour else 1, max(self.halos)
+        side = max(self.tile, 2 * halo) + 2 * self.reach
+        height, width = (min(side, self.image.shape[self.image.axes.index(axis)]) for axis in "YX")
+        stages = [FillGaps()] * may_have_gaps(self.image) + list(self.stages)
+        working = max(stage.working_bytes(channels, height, width) for stage in stages)
+        # Two inputs, each joined with its neighbours' edges and then mirrored, and the search for flat areas.
+        samples = channels * max((height + 2 * halo) * (width + 2 * halo), min(self.tile, _TILES[0]) ** 2)
+        return working + samples * (4 * 4 + 4)
+
+
+def make_plan(image: Image, job: Job) -> Plan:
+    """The fastest schedule that fits the memory bound. Raises InputError if none does."""
+    workers = job.workers or core_count()
+    bound = job.memory or memory_limit()
+    wanted = job.memory or min(_PROGRAM_BYTES + max(workers, 2) * _DEFAULT_BYTES_PER_WORKER, bound)
+    dtype, stages = output_dtype(image, job.dtype), tuple(job.denoiser.stages())
+    plans = list(_schedules(Plan(image, stages, dtype, image.shape, _TILES[0], workers, 1), job.tile))
+    # Unless the user set the bound, it is better to go past what is wanted than to leave cores idle.
+    for plan in plans:
+        if plan.memory <= wanted and plan.workers == workers and plan.regions_in_flight > 1:
+            return plan
+    for plan in sorted(plans, key=lambda plan: -plan.workers) if job.memory else _leanest_first(plans):
+        if plan.memory <= bound:
+            return plan
+    least = math.ceil(min(plan.memory for plan in plans) / 1e6)
+    limit = (
+        f"--memory allows {bound / 1e6:.0f} MB" if job.memory else f"this machine has {bound / 1e6:.0f} MB"
+    )
+    remedy = f"Give --memory {least}MB or more" if job.memory else "Run it where there is more memory"
+    raise InputError(
+        f"This job needs {least} MB, and {limit}. {remedy}{', or a smaller --tile' * bool(job.tile)}."
+    )
+
+
+def _leanest_first(plans: list[Plan]) -> list[Plan]:
+    return sorted(plans, key=lambda plan: (-plan.workers, -plan.tile, -plan.regions_in_flight, plan.memory))
+
+
+def _schedules(draft: Plan, tile: int | None) -> Iterator[Plan]:
+    """Ways to run the image, the fastest first."""
+    image, workers = draft.image, draft.workers
+    while workers:
+        for side in [tile] if tile else _TILES:
+            shapes = region_shapes(image, side)
+            plans = [replace(draft, region=next(shapes), tile=side, workers=workers)]
+            for shape in shapes:
+                plan = replace(plans[0], region=shape)
+                samples = math.prod(map(min, shape, image.shape))
+                too_few = plan.region_count < _FEW_REGIONS and samples > _REGION_SAMPLES // 4
+                if too_few or samples > min(_REGION_SAMPLES, 64 * side**2):
+                    break
+                plans.append(plan)
+            if not tile and side != _TILES[-1] and workers > 1 and plans[-1].tile_count < 2 * workers:
+                continue
+            for plan in reversed(plans):
+                # One region more than feeds the workers, so that reading and writing overlap with denoising.
+                feeding = -(-workers // min(plan.tiles_in(next(plan.regions())), 4))
+                yield replace(plan, regions_in_flight=feeding + 1)
+            yield replace(plans[0], regions_in_flight=1)
+        workers = workers * 3 // 4

@@ -1,0 +1,55 @@
+"""Denoise an image region by region, with a bounded number of regions in memory."""
+
+import itertools
+from collections.abc import Generator
+from concurrent.futures import FIRST_COMPLETED, Executor, ThreadPoolExecutor, wait
+from typing import Any, Protocol
+
+from numpy.typing import NDArray
+
+from pipeline.chain import Chain
+from pipeline.image import Box
+from pipeline.plan import Plan
+from pipeline.planes import from_planes
+from pipeline.treatment import Treatment
+
+
+class Target(Protocol):
+    """Takes the result. Boxes that share no shard may be written at once."""
+
+    def __setitem__(self, box: Box, pixels: NDArray[Any], /) -> None: ...
+
+
+def denoise_box(plan: Plan, treatment: Treatment, box: Box, pool: Executor | None = None) -> NDArray[Any]:
+    """The result within a box, in the image's axis order. Without a pool, this thread does the work."""
+    scheduling = {"scheduler": "threads", "pool": pool} if pool else {"scheduler": "synchronous"}
+    return from_planes(plan.image, Chain(plan, treatment, box).compute(**scheduling), box)
+
+
+def denoise_region(
+    plan: Plan, treatment: Treatment, target: Target, box: Box, pool: Executor | None = None
+) -> Box:
+    """Read, denoise and write one region. It can be repeated, and run in any process."""
+    target[box] = denoise_box(plan, treatment, box, pool)
+    return box
+
+
+def denoise_regions(plan: Plan, treatment: Treatment, target: Target) -> Generator[Box, None, None]:
+    """Run every region on this machine, and yield each once it is written."""
+    regions = plan.regions()
+    with (
+        ThreadPoolExecutor(plan.regions_in_flight, "region") as owners,
+        ThreadPoolExecutor(plan.workers, "tile") as pool,
+    ):
+        running: set[Any] = set()
+        try:
+            while True:
+                for box in itertools.islice(regions, plan.regions_in_flight - len(running)):
+                    running.add(owners.submit(denoise_region, plan, treatment, target, box, pool))
+                if not running:
+                    return
+                done, running = wait(running, return_when=FIRST_COMPLETED)
+                yield from (future.result() for future in done)
+        finally:
+            # After an interruption or a failure, the other regions end as soon as they ask for another task.
+            pool.shutdown(cancel_futures=True)

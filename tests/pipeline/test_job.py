@@ -1,0 +1,72 @@
+import numpy as np
+import pytest
+
+from pipeline.errors import InputError
+from pipeline.job import make_job
+
+
+def test_text_from_flags_and_values_from_python_make_the_same_job():
+    flags = make_job(sigma="1,2.5", tile="64", memory="2G", dtype="f4", parameters={"search_radius": "9"})
+    python = make_job(
+        sigma=np.array([1, 2.5]), tile=np.int64(64), memory=2 * 10**9, dtype=np.float32, search_radius=9
+    )
+    assert flags == python
+    assert (flags.sigma, flags.memory, flags.denoiser.search_radius) == ((1, 2.5), 2e9, 9)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("table", ["", "[parameters]", "[set]"])
+def test_a_job_file_from_windows_works_and_flags_win(tmp_path, encoding, table):
+    lines = [
+        "format_version = 1",
+        'method = "nlm"',
+        "tile = 100",
+        'noise = "camera.json"',
+        table,
+        "patch_size = 7",
+    ]
+    (path := tmp_path / "job.toml").write_bytes("\r\n".join(lines).encode(encoding))
+    job = make_job(path, tile=200, search_radius=5, method=None)
+    assert (job.method, job.tile, job.parameters) == ("nlm", 200, {"patch_size": 7, "search_radius": 5})
+    assert job.noise == str(tmp_path / "camera.json")
+    assert make_job(path, sigma=3).noise == "auto"
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("wrokers = 2", "Did you mean 'workers'"),
+        ("[parameters]\nserch_radius = 9", "Did you mean 'search_radius'"),
+        ("[parameters]\ntile = 9", "tile is a setting of the job"),
+        ("format_version = 2", "Upgrade"),
+        ("method = nlm", "is not TOML.*line 1"),
+    ],
+)
+def test_a_bad_job_file_is_explained(tmp_path, text, message):
+    (path := tmp_path / "job.toml").write_text(text)
+    with pytest.raises(InputError, match=message):
+        make_job(path)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"method": "bm3"}, "Did you mean 'bm3d'"),
+        ({"preset": "quick"}, "'fast', 'default' or 'best'"),
+        ({"sigma": -1}, "sigma cannot be -1"),
+        ({"sigma": "inf"}, "finite"),
+        ({"sigma": True}, "must be a number"),
+        ({"sigma": 2, "noise": "poisson-gaussian"}, "Give only one"),
+        ({"strength": 0}, "greater than 0"),
+        ({"tile": 1.5}, "integer"),
+        ({"workers": 0}, "greater than 0"),
+        ({"memory": "lots"}, "such as 2GB"),
+        ({"dtype": "flaot"}, "such as float32"),
+        ({"search_radius": -3}, "search_radius must be"),
+        ({"search_radius": "far"}, "integer"),
+        ({"config": "no such.toml"}, "Cannot read the job file"),
+    ],
+)
+def test_a_bad_setting_is_named(settings, message):
+    with pytest.raises(InputError, match=message):
+        make_job(**settings)

@@ -1,0 +1,90 @@
+"""The Python interface."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import dask.array as da
+
+from engine.noise import NoiseModel
+from pipeline.arrays import array_image, denoise_dask, denoise_numpy
+from pipeline.errors import InputError
+from pipeline.job import Job, make_job
+from pipeline.plan import make_plan
+from pipeline.progress import Progress
+from pipeline.run import measure_noise, run_job
+from pipeline.treatment import Treatment
+
+
+def denoise(
+    array: Any,
+    method: str | None = None,
+    *,
+    preset: str | None = None,
+    sigma: float | Sequence[float] | None = None,
+    axes: str | None = None,
+    workers: int | None = None,
+    **settings: Any,
+) -> Any:
+    """Denoise a numpy or dask array, and return one of the same kind, shape and dtype.
+
+    A dask result is lazy, though a bounded sample is computed at once to measure the noise. NaN, infinite
+    and masked pixels stay as they are. Raises `InputError` for a bad array or setting.
+
+    Args:
+        method: "bm3d" (the default), "nlm", or another that the `methods` command lists.
+        preset: "fast", "default" or "best".
+        sigma: White Gaussian noise in the array's units: one value, or one for each channel. Leave it out
+            unless you know it. The noise is then measured, with its dependence on signal and correlation.
+        axes: A letter for each axis, such as "ZCYX". Each YX plane is denoised, and each channel (C or S)
+            has its own noise. By default the last two are Y and X, but a last axis of 3 or 4 is colour.
+        workers: Threads, by default one for each core. A dask result runs on the scheduler that computes it.
+        settings: `noise` (which may be what `estimate_noise` returned), `strength`, `dtype`, `nodata`,
+            `tile`, `memory` and `config`, as the flags of those names, and the method's own parameters.
+
+    Example:
+        >>> import numpy as np, pipeline
+        >>> noisy = np.random.default_rng(0).normal(100, 10, (128, 128))
+        >>> bool(pipeline.denoise(noisy, "nlm", search_radius=7).std() < 5)
+        True
+    """
+    job = _array_job(method=method, preset=preset, sigma=sigma, axes=axes, workers=workers, **settings)
+    image = array_image(array, job.axes, job.nodata)
+    plan = make_plan(image, job)
+    treatment = Treatment(image, measure_noise(image, job), job.strength)
+    result = (denoise_dask if isinstance(array, da.Array) else denoise_numpy)(array, plan, treatment)
+    return result if job.dtype else result.astype(getattr(array, "dtype", result.dtype), copy=False)
+
+
+def denoise_file(
+    input: str | os.PathLike[str], output: str | os.PathLike[str] | None = None, **settings: Any
+) -> dict[str, Any]:
+    """Denoise a file of any size into another, as the `denoise` command does, and return the run report.
+
+    Keywords mirror the command's flags, and a method's parameters are plain keywords:
+    `denoise_file("big.tif", "out.zarr", method="nlm", patch_size=7)`. What the output's format cannot keep
+    is named in a warning. Raises `InputError` for a bad file or setting, or an output that exists.
+    """
+    if not isinstance(input, str | os.PathLike):
+        raise InputError(
+            f"denoise_file takes a path, not a {type(input).__name__}. For arrays there is denoise."
+        )
+    return run_job(os.fspath(input), make_job(output=output, **settings), Progress())
+
+
+def estimate_noise(
+    array: Any, *, noise: str = "auto", axes: str | None = None, nodata: float | None = None
+) -> NoiseModel:
+    """Measure the noise of a numpy or dask array from a bounded sample, just as `denoise` would.
+
+    `noise` is "auto", "gaussian" or "poisson-gaussian". The model has `describe()` for people and `to_dict()`
+    for JSON. Pass it, or that JSON saved to a file, as `noise=` to give other images the same treatment.
+    """
+    job = make_job(noise=noise, axes=axes, nodata=nodata)
+    return measure_noise(array_image(array, job.axes, job.nodata), job)
+
+
+def _array_job(**settings: Any) -> Job:
+    if for_files := sorted(settings.keys() & {"output", "overwrite", "series"}):
+        raise InputError(f"{for_files[0]} applies to files. Leave it out, or call denoise_file.")
+    return make_job(**settings)

@@ -1,0 +1,136 @@
+"""numpy and dask arrays as images. Both go through the same regions as a file, and so give the same bits."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import accumulate, pairwise
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from numpy.typing import NDArray
+
+from pipeline.errors import InputError
+from pipeline.formats.overrides import with_axes, with_nodata
+from pipeline.grid import box_shape, cut, widen
+from pipeline.image import Box, Image
+from pipeline.plan import Plan
+from pipeline.regions import denoise_box, denoise_regions
+from pipeline.treatment import Treatment
+
+_STACK_AXES = "ABDEFGHIJKLMNOPQRUVWTZ"
+
+_SMALLEST_BLOCK = 256
+"""A dask array's own chunks serve as regions down to this side. Smaller ones would be mostly halo."""
+
+
+def array_image(array: Any, axes: str | None, nodata: float | None) -> Image:
+    lazy = isinstance(array, da.Array)
+    array = array if lazy else np.asanyarray(array)
+    if array.dtype.kind not in "iuf" or array.dtype.itemsize > 8:
+        raise InputError(
+            f"An array of {array.dtype} cannot be denoised. Give one of integers or floats, up to 64 bits."
+        )
+    if np.isnan(array.size):
+        raise InputError("The array's shape is unknown. Call its compute_chunk_sizes() first.")
+    if not 2 <= array.ndim <= len(_STACK_AXES) or not array.size:
+        raise InputError(
+            f"An array of shape {array.shape} is not an image. Give one with rows and columns of pixels."
+        )
+    dtype = array.dtype.newbyteorder("=")
+    image = Image(_Window(array), array.shape, dtype, _STACK_AXES[len(_STACK_AXES) - array.ndim + 2 :] + "YX")
+    if axes is None and array.ndim > 2 and array.shape[-1] in (3, 4):
+        axes = image.axes[1:] + "S"
+    if axes is not None:
+        image = with_axes(image, axes)
+    if image.colour and image.shape[image.axes.index("S")] == 4:
+        image = replace(image, alpha=3)
+    if isinstance(array._meta if lazy else array, np.ma.MaskedArray):
+        image = replace(image, valid=_Window(array, part=_unmasked))
+    return image if nodata is None else with_nodata(image, nodata)
+
+
+def denoise_numpy(array: Any, plan: Plan, treatment: Treatment) -> NDArray[Any]:
+    result = np.empty(plan.image.shape, plan.dtype)
+    for _ in denoise_regions(plan, treatment, result):
+        pass
+    return _masked_like(array, result)
+
+
+def denoise_dask(array: da.Array, plan: Plan, treatment: Treatment) -> da.Array:
+    """Each block is one region: it is given its rim, and its task runs the stages."""
+    chunks = list(array.chunks)
+    for position, (axis, length) in enumerate(zip(plan.image.axes, array.shape, strict=True)):
+        if axis in "CS" and (plan.image.colour or plan.image.alpha is not None):
+            chunks[position] = (length,)
+        elif axis in "YX" and min(chunks[position]) < max(plan.reach, _SMALLEST_BLOCK):
+            side = max(*chunks[position], plan.tile, _SMALLEST_BLOCK)
+            chunks[position] = box_shape(tuple(cut(slice(0, length), side, plan.reach)))
+        else:
+            chunks[position] = tuple(filter(None, chunks[position]))
+    spans = [[slice(*edges) for edges in pairwise(accumulate(sizes, initial=0))] for sizes in chunks]
+    # Each task reads from its own block, and must not carry the whole array's graph along.
+    nothing = _Window(None)
+    image = replace(plan.image, pixels=nothing, valid=plan.image.valid and nothing)
+    result = da.map_overlap(
+        partial(_denoise_block, plan=replace(plan, image=image), treatment=treatment, spans=spans),
+        array.rechunk(tuple(chunks)),
+        depth=tuple(
+            plan.reach * (axis in "YX" and len(n) > 1) for axis, n in zip(image.axes, chunks, strict=True)
+        ),
+        boundary="none",
+        trim=False,
+        allow_rechunk=False,
+        chunks=tuple(chunks),
+        dtype=plan.dtype,
+        meta=array._meta.astype(plan.dtype),
+        token="denoise",
+    )
+    return result.rechunk(array.chunks)
+
+
+def _denoise_block(
+    block: NDArray[Any],
+    *,
+    plan: Plan,
+    treatment: Treatment,
+    spans: list[list[slice]],
+    block_id: tuple[int, ...],
+) -> NDArray[Any]:
+    box = tuple(along[index] for along, index in zip(spans, block_id, strict=True))
+    origin = tuple(span.start for span in widen(plan.image, box, plan.reach))
+    valid = plan.image.valid and _Window(block, origin, _unmasked)
+    image = replace(plan.image, pixels=_Window(block, origin), valid=valid)
+    result = np.ascontiguousarray(denoise_box(replace(plan, image=image), treatment, box))
+    return _masked_like(block[_shifted(box, origin)], result)
+
+
+def _native(pixels: NDArray[Any]) -> NDArray[Any]:
+    return np.asarray(pixels, pixels.dtype.newbyteorder("="))
+
+
+def _unmasked(pixels: NDArray[Any]) -> NDArray[np.bool_]:
+    return ~np.ma.getmaskarray(pixels)
+
+
+@dataclass(frozen=True, eq=False)
+class _Window:
+    """The pixels, or the mask, of an array whose first element lies at `origin` in the image."""
+
+    array: Any
+    origin: tuple[int, ...] | None = None
+    part: Callable[[NDArray[Any]], NDArray[Any]] = _native
+
+    def __getitem__(self, box: Box, /) -> NDArray[Any]:
+        pixels = self.array[_shifted(box, self.origin) if self.origin else box]
+        return self.part(pixels.compute() if isinstance(pixels, da.Array) else pixels)
+
+
+def _shifted(box: Box, origin: tuple[int, ...]) -> Box:
+    return tuple(slice(span.start - at, span.stop - at) for span, at in zip(box, origin, strict=True))
+
+
+def _masked_like(array: Any, result: NDArray[Any]) -> NDArray[Any]:
+    if isinstance(array, np.ma.MaskedArray):
+        return np.ma.MaskedArray(result, np.ma.getmaskarray(array).copy(), fill_value=array.fill_value)
+    return result

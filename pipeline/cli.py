@@ -1,0 +1,158 @@
+"""The command line. Each command imports what it needs when it runs, so that `--help` is instant."""
+
+import argparse
+import io
+import json
+import re
+import sys
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NoReturn
+
+from pipeline import __version__
+from pipeline.errors import InputError
+
+if TYPE_CHECKING:
+    from pipeline.job import Job
+
+_JOB_FLAGS = {
+    "method": [
+        ("--method", "NAME", "bm3d (the default), nlm, or another that `methods` lists"),
+        ("--preset", "NAME", "fast, default or best: speed against quality"),
+        (
+            "--set",
+            "KEY=VALUE",
+            "one of the method's own parameters, such as search_radius=10; may be repeated",
+        ),
+    ],
+    "noise": [
+        (
+            "--noise",
+            "KIND",
+            "auto (the default), gaussian, poisson-gaussian, or a JSON file from `info` or a report",
+        ),
+        (
+            "--sigma",
+            "S[,S...]",
+            "white Gaussian noise in the input's units: one value, or one for each channel",
+        ),
+        ("--strength", "X", "scales the assumed noise: above 1 smooths more (default: 1)"),
+    ],
+    "image": [
+        ("--dtype", "TYPE", "float32 or float64 (default: the input's type, rounded and clipped)"),
+        ("--axes", "ZCYX", "a letter for each axis, in place of what the file says"),
+        ("--series", "N", "denoise only this image of a file that holds several, counted from 0"),
+        ("--nodata", "V", "pixels of this value are invalid, and stay as they are"),
+    ],
+    "schedule (never changes a pixel)": [
+        ("--workers", "N", "threads (default: the cores that this process may use)"),
+        ("--memory", "SIZE", "a bound on the peak, such as 2GB; a job that cannot fit is refused"),
+        ("--tile", "N", "the longest side of a tile, in pixels (default: up to 1024)"),
+    ],
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(**options, allow_abbrev=False)
+        # Otherwise the common `--nodata -3.4e38` is taken for a flag.
+        self._negative_number_matcher = re.compile(r"-(\.?\d|inf)")
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # Not every console has a σ.
+    try:
+        options = vars(_parser().parse_args(arguments))
+        command, as_json = options.pop("command"), options.pop("json")
+        facts, text = command(**options)
+        print(json.dumps(facts, indent=2) if as_json else text)
+    except InputError as error:
+        return _fail(f"Error: {error}", 2)
+    except (OSError, MemoryError) as error:
+        return _fail(f"Failed: {str(error) or 'out of memory'}", 1)
+    except KeyboardInterrupt:
+        return _fail("Interrupted.", 130)
+    return 0
+
+
+def _fail(message: str, status: int) -> int:
+    print(message, file=sys.stderr)
+    return status
+
+
+def _denoise(input: str, **flags: Any) -> tuple[Any, str]:
+    from pipeline.progress import ConsoleProgress
+    from pipeline.run import run_job
+
+    report = run_job(input, _job(**flags), ConsoleProgress())
+    return report, "Wrote {output} in {seconds:.1f} s ({megapixels_per_second:.3g} MP/s)".format(**report)
+
+
+def _info(input: str, **flags: Any) -> tuple[Any, str]:
+    from pipeline.info import format_info, inspect_job
+    from pipeline.progress import ConsoleProgress
+
+    info = inspect_job(input, _job(**flags), ConsoleProgress())
+    return info, format_info(info)
+
+
+def _methods() -> tuple[Any, str]:
+    from pipeline.catalogue import format_methods, list_methods
+
+    methods = list_methods()
+    return methods, format_methods(methods)
+
+
+def _job(set: list[str] | None, **flags: Any) -> "Job":
+    from pipeline.job import make_job
+
+    parameters = {}
+    for assignment in set or []:
+        name, equals, value = assignment.partition("=")
+        if not equals:
+            raise InputError(f"--set takes KEY=VALUE, such as search_radius=10, not {assignment!r}.")
+        parameters[name.strip()] = value.strip()
+    return make_job(**flags, parameters=parameters)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="tiledenoise", description="BM3D and non-local means for images of any size.")
+    parser.add_argument("--version", action="version", version=f"tiledenoise {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def add(name: str, command: Any, summary: str) -> argparse.ArgumentParser:
+        subparser = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+        subparser.add_argument("--json", action="store_true", help="print JSON, and nothing else, on stdout")
+        subparser.set_defaults(command=command)
+        return subparser
+
+    denoise = add("denoise", _denoise, "denoise an image; it needs no flags")
+    _add_job_flags(denoise)
+    denoise.add_argument("--overwrite", action="store_true", default=None, help="replace an existing output")
+    _add_job_flags(
+        add("info", _info, "show an image's axes and noise, and the plan, memory and time of its job")
+    )
+    add("methods", _methods, "list the methods and their parameters")
+    return parser
+
+
+def _add_job_flags(parser: argparse.ArgumentParser) -> None:
+    """Values stay text, and flags not given stay None: the job model parses them and holds the defaults."""
+    parser.add_argument("input", help="a TIFF, Zarr, PNG or JPEG image")
+    parser.add_argument(
+        "-o",
+        "--output",
+        metavar="PATH",
+        help="ends in .zarr, .ome.zarr, .tif or .ome.tif (default: NAME.denoised.zarr beside the input)",
+    )
+    parser.add_argument("--config", metavar="JOB.toml", help="the same settings from a file; flags win")
+    for title, flags in _JOB_FLAGS.items():
+        group = parser.add_argument_group(title)
+        for flag, metavar, summary in flags:
+            group.add_argument(
+                flag, metavar=metavar, help=summary, action="append" if flag == "--set" else "store"
+            )

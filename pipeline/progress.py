@@ -1,0 +1,55 @@
+"""How a run tells what it is doing."""
+
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from tqdm import tqdm
+
+_BAR = "{percentage:3.0f}% |{bar}| {rate_fmt}, {remaining} left"
+
+
+class Progress:
+    """For calls from Python: silent, but for warnings."""
+
+    def note(self, message: str) -> None:
+        pass
+
+    def warn(self, message: str) -> None:
+        warnings.warn(message, stacklevel=2)
+
+    @contextmanager
+    def counting(self, total: float) -> Iterator[Callable[[float], object]]:
+        """Yield a function to call with the megapixels just done, which add up to `total`."""
+        yield lambda megapixels: None
+
+
+class ConsoleProgress(Progress):
+    """To stderr: a bar on a terminal, and otherwise a plain line for each tenth of the work."""
+
+    def note(self, message: str) -> None:
+        tqdm.write(message, file=sys.stderr)
+
+    def warn(self, message: str) -> None:
+        self.note(f"Warning: {message}")
+
+    @contextmanager
+    def counting(self, total: float) -> Iterator[Callable[[float], object]]:
+        if sys.stderr.isatty():
+            # Regions end in bursts, so only the mean rate is steady.
+            with tqdm(total=total, unit=" MP", bar_format=_BAR, smoothing=0, dynamic_ncols=True) as bar:
+                yield lambda megapixels: bar.update(min(megapixels, total - bar.n))
+            return
+        started, done, shown = time.perf_counter(), 0.0, 0
+
+        def advance(megapixels: float) -> None:
+            nonlocal done, shown
+            done += megapixels
+            if (percent := round(100 * done / total)) // 10 > shown:
+                shown, rate = percent // 10, done / (time.perf_counter() - started)
+                left = tqdm.format_interval(max(total - done, 0) / rate)
+                self.note(f"{percent:3d}%, {rate:.3g} MP/s, {left} left")
+
+        yield advance

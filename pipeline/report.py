@@ -1,0 +1,76 @@
+"""The facts of a job as JSON values: what `info` prints, and what a run reports and stores in its output."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+from engine.noise import NoiseModel
+from pipeline import __version__
+from pipeline.image import Source
+from pipeline.job import Job
+from pipeline.plan import Plan
+from pipeline.planes import channel_count, megapixels, whole
+from pipeline.treatment import Treatment
+
+_FORMAT_VERSION = 1
+
+
+def describe_job(
+    source: Source,
+    job: Job,
+    plans: Sequence[Plan],
+    noises: Sequence[NoiseModel],
+    output: str,
+    warnings: Sequence[str],
+) -> dict[str, Any]:
+    """The first image is described at the top level. If there are more, "images" lists them all."""
+    images = [_describe_image(plan, noise, job) for plan, noise in zip(plans, noises, strict=True)]
+    return {
+        "format_version": _FORMAT_VERSION,
+        "version": __version__,
+        "input": source.path,
+        "output": output,
+        "method": job.method,
+        "preset": job.preset,
+        "parameters": asdict(job.denoiser),
+        "strength": job.strength,
+        **images[0],
+        **({"images": images} if len(images) > 1 else {}),
+        "passed_through": all(image["passed_through"] for image in images),
+        "megapixels": sum(megapixels(plan.image, whole(plan.image)) for plan in plans),
+        "tiles_total": sum(plan.tile_count for plan in plans),
+        "projected_memory_bytes": max(plan.memory for plan in plans),
+        "warnings": list(warnings),
+    }
+
+
+def with_timing(description: dict[str, Any], seconds: float) -> dict[str, Any]:
+    """The report of a run that denoised every tile in this time."""
+    rate = description["megapixels"] / seconds
+    return description | {
+        "tiles_reused": 0,
+        "seconds": round(seconds, 3),
+        "megapixels_per_second": float(f"{rate:.4g}"),
+    }
+
+
+def _describe_image(plan: Plan, noise: NoiseModel, job: Job) -> dict[str, Any]:
+    noiseless = Treatment(plan.image, noise, job.strength).noiseless_channels
+    return {
+        "name": plan.image.name,
+        "shape": list(plan.image.shape),
+        "axes": plan.image.axes,
+        "input_dtype": plan.image.dtype.name,
+        "dtype": plan.dtype.name,
+        "noise": noise.to_dict(),
+        "noiseless_channels": noiseless,
+        "passed_through": len(noiseless) == channel_count(plan.image),
+        "plan": {
+            "tile": plan.tile,
+            "halo": plan.reach,
+            "region": list(map(min, plan.region, plan.image.shape)),
+            "regions": plan.region_count,
+            "regions_in_flight": plan.regions_in_flight,
+            "workers": plan.workers,
+        },
+    }

@@ -1,0 +1,79 @@
+import re
+import tracemalloc
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import pipeline
+from pipeline.arrays import array_image
+from pipeline.errors import InputError
+from pipeline.grid import chunk_shape, shard_shape
+from pipeline.image import Image
+from pipeline.job import make_job
+from pipeline.plan import _PROGRAM_BYTES, make_plan
+
+
+def plan_of(shape, axes, dtype="uint16", colour=False, **settings):
+    return make_plan(
+        Image(None, shape, np.dtype(dtype), axes, colour=colour), make_job(**{"workers": 2} | settings)
+    )
+
+
+@settings(max_examples=40)
+@given(st.permutations("ZSYX"), st.integers(1, 5000), st.integers(1, 5000), st.integers(3, 6), st.data())
+def test_regions_are_whole_shards_and_cover_the_image_once(order, height, width, samples, data):
+    axes = "".join(order)
+    shape = tuple({"Z": 5, "S": samples, "Y": height, "X": width}[axis] for axis in axes)
+    tile = data.draw(st.none() | st.integers(100, 3000))
+    plan = plan_of(shape, axes, colour=data.draw(st.booleans()), tile=tile)
+    regions, shard = list(plan.regions()), shard_shape(plan.image)
+    assert not np.remainder(shard, chunk_shape(plan.image)).any()
+    assert not np.remainder(plan.region, shard).any()
+    assert sum(np.prod([span.stop - span.start for span in box]) for box in regions) == np.prod(shape)
+    assert len(regions) == plan.region_count
+    assert sum(map(plan.tiles_in, regions)) == plan.tile_count
+
+
+@pytest.mark.parametrize(
+    ("shape", "axes", "dtype"),
+    [
+        ((10**6, 10**6), "YX", "uint16"),
+        ((10**5, 10**5, 3), "YXS", "uint8"),
+        ((20000, 20000, 127), "YXS", "float64"),
+        ((10**8, 32, 32), "TYX", "uint8"),
+        ((1, 10**9), "YX", "float32"),
+    ],
+)
+def test_two_workers_need_under_a_gigabyte_for_an_image_of_any_size(shape, axes, dtype):
+    plan = plan_of(shape, axes, dtype, colour=shape[-1] == 3)
+    assert plan.workers == 2
+    assert plan.memory < 1e9
+
+
+@pytest.mark.parametrize(
+    ("shape", "axes"), [((2000, 256, 256), "ZYX"), ((2048, 2048), "YX"), ((512, 512), "YX")]
+)
+def test_there_are_tiles_for_every_worker_but_no_swarm_of_small_ones(shape, axes):
+    assert 4 <= plan_of(shape, axes).tile_count <= 200
+
+
+def test_a_refusal_names_a_bound_that_works():
+    with pytest.raises(InputError, match="--memory allows 50 MB") as refusal:
+        plan_of((30000, 30000), "YX", memory="50MB")
+    least = re.search(r"Give --memory (\d+)MB", str(refusal.value))[1]
+    assert plan_of((30000, 30000), "YX", memory=f"{least}MB").memory <= int(least) * 1e6
+
+
+@pytest.mark.parametrize(("shape", "dtype"), [((1100, 1300), "uint16"), ((600, 700, 3), "float64")])
+def test_a_run_allocates_no_more_than_is_projected(shape, dtype):
+    array = np.random.default_rng(0).integers(0, 99, shape).astype(dtype)
+    options = {"preset": "fast", "workers": 2, "nodata": 0}
+    noise = pipeline.estimate_noise(array, noise="gaussian")
+    pipeline.denoise(array[:40, :40], noise=noise, **options)
+    tracemalloc.start()
+    result = pipeline.denoise(array, noise=noise, **options)
+    peak = tracemalloc.get_traced_memory()[1] - result.nbytes
+    tracemalloc.stop()
+    assert peak < make_plan(array_image(array, None, 0), make_job(**options)).memory - _PROGRAM_BYTES

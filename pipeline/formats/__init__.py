@@ -29,6 +29,8 @@ def open_source(
     path: str, *, series: int | None = None, axes: str | None = None, nodata: float | None = None
 ) -> Source:
     """What `path` holds. No pixels are read yet."""
+    if not path:
+        raise InputError("No input was given. Give the path of an image.")
     try:
         source = _open(path, series)
     except (FileNotFoundError, NotADirectoryError) as error:

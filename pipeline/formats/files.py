@@ -7,6 +7,8 @@ from typing import IO, Any
 from fsspec.core import url_to_fs
 from fsspec.implementations.local import LocalFileSystem
 
+from pipeline.errors import InputError
+
 
 def is_local(path: str) -> bool:
     return "://" not in path
@@ -15,7 +17,13 @@ def is_local(path: str) -> bool:
 def locate(path: str) -> tuple[Any, str]:
     """The file system that holds `path`, and the path within it."""
     # fsspec would take "::" in a local name for a chain of protocols.
-    return (LocalFileSystem(), os.path.abspath(path)) if is_local(path) else url_to_fs(path)
+    if is_local(path):
+        return LocalFileSystem(), os.path.abspath(path)
+    try:
+        return url_to_fs(path)
+    except (ValueError, ImportError) as error:
+        protocol = path.partition("://")[0]
+        raise InputError(f"{protocol}:// cannot be opened ({error}). Install its fsspec package.") from error
 
 
 def open_file(path: str) -> IO[bytes]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from pipeline.errors import InputError
 from pipeline.image import Image
+from pipeline.metadata import Axis
 
 _T = TypeVar("_T")
 
@@ -44,7 +45,14 @@ def with_axes(image: Image, axes: str) -> Image:
     same_plane = renamed["Y"] == "Y" and renamed["X"] == "X"
     metadata = replace(
         image.metadata,
-        axes={renamed[letter]: axis for letter, axis in image.metadata.axes.items() if letter in renamed},
+        axes={
+            renamed[letter]: axis
+            # A step in time is no step in depth. An axis that the file names keeps its own step.
+            if renamed[letter] == letter or {letter, renamed[letter]} <= set("ZYX") or axis.name
+            else Axis()
+            for letter, axis in image.metadata.axes.items()
+            if letter in renamed
+        },
         channels=image.metadata.channels if same_channels else (),
         georeference=image.metadata.georeference if same_plane else None,
     )

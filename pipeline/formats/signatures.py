@@ -41,6 +41,9 @@ _FOREIGN = (
 
 def format_of(head: bytes) -> str | None:
     """The format that is read here, if `head` starts one."""
+    if head.startswith(b"DICM", 128):
+        # The preamble of a DICOM slide may pose as TIFF, with only a part of what the slide holds.
+        return None
     if head.lstrip(b"\xef\xbb\xbf \r\n").startswith(b"<") and b"<OME" in head:
         return "ome"
     return next((name for name, starts in _READ.items() if head.startswith(starts)), None)

@@ -19,7 +19,7 @@ from pipeline.formats.files import is_local, open_file
 
 _DAMAGE = re.compile(
     r"invalid page offset|invalid offset to|invalid value offset \d\d|corrupted tag|"
-    r"ImageJ series metadata invalid or corrupted|failed to read"
+    r"ImageJ series metadata invalid or corrupted|circular reference|failed to read \d"
 )
 
 
@@ -109,7 +109,7 @@ def walk(path: str, tiff: Any, keys: dict[int, TiffPage] | None = None) -> Itera
     for page in tiff.pages:
         page = page.aspage()
         if page.offset in seen:
-            return
+            raise damaged(path, "its pages form a loop")
         seen.add(page.offset)
         yield page, index_page(path, page, keys.setdefault(page.hash, page))
 
@@ -143,6 +143,10 @@ def index_page(path: str, page: Any, key: Any) -> Page:
             path, f"a page of {key.imagelength} × {key.imagewidth} pixels lists too few strips or tiles"
         )
     offsets, counts = offsets[:expected], np.where(offsets[:expected] > 0, counts[:expected], 0)
+    if key.compression == 1 and counts.all() and isinstance(key.bitspersample, int) and not key.is_subsampled:
+        needed = key.size * key.bitspersample // 8
+        if counts.sum() < needed:
+            raise damaged(path, f"a page that needs {needed:,} bytes lists {counts.sum():,}")
     _check_end(path, int((offsets + counts)[counts > 0].max(initial=0)), size)
     _ = key.is_jfif  # The decoder asks for this, which can only be found while the file is open.
     return Page(path, page.offset, key, offsets, counts, jpeg_tables=page.jpegtables)

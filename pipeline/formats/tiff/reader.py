@@ -7,6 +7,7 @@ import numpy as np
 from tifffile import EXTRASAMPLE, PHOTOMETRIC, TIFF
 
 from pipeline.errors import InputError
+from pipeline.formats.files import is_local
 from pipeline.formats.overrides import choose_series
 from pipeline.formats.palette import bilevel
 from pipeline.formats.portable import Portable
@@ -17,7 +18,8 @@ from pipeline.formats.tiff.ome_series import OmeSet, first_tiff
 from pipeline.formats.tiff.pages import Series, damaged, first_page, open_tiff_file, parsing
 from pipeline.formats.tiff.pixels import SeriesPixels
 from pipeline.formats.tiff.segments import JPEG, JPEG_2000
-from pipeline.formats.tiff.series import find_series, plain_series
+from pipeline.formats.tiff.series import plain_series
+from pipeline.formats.tiff.vendor_series import vendor_series
 from pipeline.formats.tiff.vendors import calibration
 from pipeline.image import Image, Pixels, Source
 from pipeline.metadata import Metadata
@@ -32,8 +34,9 @@ def open_tiff(path: str, series: int | None = None) -> Source:
         with open_tiff_file(first) as tiff:
             if not tiff.pages:
                 raise damaged(path, "it has no pages")
-            # Micro-Manager's own index is whole even when it had no time to write its OME-XML.
-            ome = first != path or (tiff.is_ome and not tiff.is_mmstack)
+            # Micro-Manager's own index is whole even when it had no time to write its OME-XML, but
+            # tifffile finds the other files of such a set only on a local disk.
+            ome = first != path or (tiff.is_ome and not (tiff.is_mmstack and is_local(path)))
             found, files, omitted = _ome_series(path) if ome else _other_series(path, tiff)
             if not found:
                 raise InputError(f"{path} holds no image, only masks or previews. Give the image's own file.")
@@ -48,6 +51,8 @@ def open_tiff(path: str, series: int | None = None) -> Source:
                     others = f"This is series {number} of 0 to {len(found) - 1}; --series picks another."
                     raise InputError(f"{error} {others}") from error
             omitted += tags.not_read(found[0].key)
+            if blank := sum(page is None for each in found for page in each.pages):
+                omitted.append(f"that {blank} planes were never acquired (they are written as zeros)")
             members = (page.path for each in found for page in each.pages if page)
             files = list(dict.fromkeys([path, *files, *members]))
             return Source(path, tuple(images), tuple(files), ome=tiff.is_ome or ome, omitted=tuple(omitted))
@@ -67,8 +72,11 @@ def _ome_series(path: str) -> tuple[list[Series], list[str], list[str]]:
 
 
 def _other_series(path: str, tiff: Any) -> tuple[list[Series], list[str], list[str]]:
-    found, omitted = find_series(path, tiff)
-    return found, [], omitted
+    if known := vendor_series(path, tiff):
+        return known[0], [], known[1]
+    # The attempt may have left pages in tifffile's cache that borrow the first page's tags.
+    with open_tiff_file(path) as fresh:
+        return plain_series(path, fresh), [], []
 
 
 def _image(path: str, number: int, tiff: Any, series: Series, key: Any) -> Image:

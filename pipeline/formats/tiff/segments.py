@@ -53,14 +53,21 @@ def decode(page: Page, data: bytes, index: int) -> NDArray[Any]:
         raise ValueError("a JPEG segment has no end")
     segment = key.decode(data, index, jpegtables=page.jpeg_tables, jpegheader=key.jpegheader)[0]
     if key.compression == COMPRESSION.LERC and key.dtype.kind == "f":
-        # LERC stores NaN as a mask, which tifffile does not apply.
-        valid = imagecodecs.lerc_decode(data, masks=True)[1]
-        if valid is not None:
-            valid = valid.reshape(-1, *segment.shape[1:3])
-            segment = np.where(np.moveaxis(valid, 0, -1), segment, np.nan)
+        segment = _with_lerc_mask(data, segment)
     if key.compression in JPEG_2000 and _is_left_as_ycbcr(key, data):
         segment = _to_rgb(segment)
     return segment
+
+
+def _with_lerc_mask(data: bytes, segment: NDArray[Any]) -> NDArray[Any]:
+    """LERC stores NaN as a mask, which tifffile does not apply."""
+    values, valid = imagecodecs.lerc_decode(data, masks=True)
+    if valid is None:
+        return segment
+    if valid.ndim == 3:
+        # Where bands differ in their masks, GDAL stores them one after another, though the tags say not.
+        return np.moveaxis(np.where(valid, values, np.nan), 0, -1).reshape(segment.shape)
+    return np.where(valid.reshape(*segment.shape[:3], 1), segment, np.nan)
 
 
 def _is_left_as_ycbcr(key: Any, data: bytes) -> bool:

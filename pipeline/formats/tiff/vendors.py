@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Mapping
 from contextlib import suppress
+from itertools import zip_longest
 from typing import Any
 from xml.etree.ElementTree import ParseError, fromstring
 
@@ -73,8 +74,8 @@ def _imagej(tiff: Any, series: Series) -> _Found:
     colours = [hexadecimal(tables[n][:, -1]) if len(tables) == count > 1 else None for n in range(count)]
     # Labels name planes, so they name channels only if they repeat with them.
     repeat = count > 1 and len(labels) >= count and labels == labels[:count] * (len(labels) // count)
-    names = labels[:count] if repeat else [None] * count
-    return axes, tuple(map(Channel, names, colours)) if any(names + colours) else ()
+    names = [labels[n] if repeat else None for n in range(count)]
+    return axes, tuple(map(Channel, names, colours)) if any(names) or any(colours) else ()
 
 
 def _micromanager(tiff: Any, series: Series) -> _Found:
@@ -83,8 +84,8 @@ def _micromanager(tiff: Any, series: Series) -> _Found:
     axes = _spacings("micrometer", {"X": size, "Y": size, "Z": abs(summary.get("z-step_um", 0))})
     axes |= _spacings("millisecond", {"T": summary.get("Interval_ms")})
     names = summary.get("ChNames", [])
-    colours = [f"{value & 0xFFFFFF:06X}" for value in summary.get("ChColors") or []] or [None] * len(names)
-    return axes, tuple(map(Channel, names, colours))
+    colours = [f"{value & 0xFFFFFF:06X}" for value in summary.get("ChColors") or []]
+    return axes, tuple(Channel(name, colour) for name, colour in zip_longest(names, colours))
 
 
 def _lsm(tiff: Any, series: Series) -> _Found:

@@ -123,7 +123,8 @@ def _write_level(writer: TiffWriter, layout: Layout, factor: int, extra: list[Ta
         # Every reader has Deflate and the integer predictor. Higher levels gain little on photographs.
         compression="adobe_deflate",
         compressionargs={"level": 1},
-        predictor=layout.dtype.kind != "f" and layout.dtype.itemsize <= 4,
+        # tifffile takes a width of 1 for an axis of samples, and would predict along the wrong one.
+        predictor=layout.dtype.kind != "f" and layout.dtype.itemsize <= 4 and layout.sizes["X"] > 1,
         software="tiledenoise",
         extratags=extra,
         buffersize=2**24,
@@ -162,7 +163,7 @@ def _colour_options(layout: Layout) -> dict[str, Any]:
         return {"photometric": "palette", "colormap": colormap}
     photometric, own = "miniswhite" if image.metadata.min_is_white else "minisblack", 1
     if layout.samples == 1:
-        return {"photometric": photometric}
+        return {"photometric": photometric, "planarconfig": "contig", "extrasamples": ()}
     if image.colour:
         photometric, own = "rgb", 3
     elif kept.get("colour space") == "CMYK" and layout.samples >= 4:

@@ -35,21 +35,36 @@ Array = NDArray[Any]
 
 
 class Value:
-    """A scalar or a vector, of floats or ints. A scalar that meets a vector is spread over its lanes."""
+    """A scalar or a vector, of floats or ints. A scalar that meets a vector is spread over its lanes.
+
+    A product that is added to something is fused with the addition, where the CPU can. That is decided here
+    and not by LLVM, whose choice depends on the code around, so that a pixel rounds alike in every tile.
+    """
 
     __array_ufunc__ = None  # so that numpy's scalars leave arithmetic to this class
 
     def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
         self._builder, self._value = builder, value
+        self._factors: tuple[ir.Value, ir.Value] | None = None
 
     def __add__(self, other: Value | float) -> Value:
+        mine, theirs = self._paired(other)
+        for product, addend in ((other, mine), (self, theirs)):
+            if isinstance(product, Value) and product._factors:
+                kind = ir.FunctionType(addend.type, [addend.type] * 3)
+                name = f"llvm.fmuladd.v{addend.type.count}f32"
+                fused = cgutils.get_or_insert_function(self._builder.module, kind, name)
+                return self._new(self._builder.call(fused, [*product._factors, addend]))
         return self._arithmetic("add", other)
 
     def __sub__(self, other: Value | float) -> Value:
         return self._arithmetic("sub", other)
 
     def __mul__(self, other: Value | float) -> Value:
-        return self._arithmetic("mul", other)
+        product = self._arithmetic("mul", other)
+        if product._is_float and isinstance(product._value.type, ir.VectorType):
+            product._factors = self._paired(other)
+        return product
 
     def __truediv__(self, other: Value | float) -> Value:
         return self._arithmetic("div", other)
@@ -107,10 +122,8 @@ class Value:
         return Value(self._builder, value)
 
     def _arithmetic(self, name: str, other: Value | float) -> Value:
-        if not self._is_float:
-            return self._new(getattr(self._builder, name)(*self._paired(other)))
-        # Products may fuse into sums, but nothing is reordered: a pixel must round alike in every tile.
-        return self._new(getattr(self._builder, "f" + name)(*self._paired(other), flags=["contract"]))
+        instruction = getattr(self._builder, "f" + name if self._is_float else name)
+        return self._new(instruction(*self._paired(other)))
 
     def _paired(self, other: Value | float) -> tuple[ir.Value, ir.Value]:
         kind = self._value.type

@@ -64,7 +64,8 @@ class PatchwiseStage:
 
     def working_bytes(self, channels: int, height: int, width: int) -> int:
         tile = (height + 2 * self.halo) * (width + 2 * self.halo)
-        return 4 * (2 * channels * tile + (2 * channels + 4) * math.prod(self._block_shape(height, width)))
+        block = math.prod(self._block_shape(height, width))
+        return 4 * (2 * channels * tile + (2 * channels + 4) * block) + 2**18  # the last for the offsets
 
     @property
     def _margin(self) -> int:

@@ -1,0 +1,111 @@
+"""Slow, plain versions of the methods, in float64, that read like the papers. They share no code with ours."""
+
+from itertools import product
+
+import numpy as np
+import pywt
+import scipy.fft
+import scipy.linalg
+
+
+def matrix(name, size):
+    """A 1-D transform with rows of unit length."""
+    if name == "dct":
+        rows = scipy.fft.dct(np.eye(size), axis=0)
+    elif name == "hadamard":
+        rows = scipy.linalg.hadamard(size).astype(float)
+    else:
+        rows = np.eye(size)
+        for length in (size >> level for level in range(size.bit_length() - 1)):
+            rows[:length] = np.vstack(pywt.dwt(rows[:length], name, "periodization", axis=0))
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+
+
+def lag(covariance, dy, dx):
+    reach = len(covariance) // 2
+    return covariance[reach + dy, reach + dx] if max(abs(dy), abs(dx)) <= reach else 0.0
+
+
+def coefficient_variances(transform, covariance):
+    """The diagonal of T C Tᵀ, where C is the covariance of a patch's 64 pixels."""
+    pixels = list(product(range(8), repeat=2))
+    between = np.array([[lag(covariance, y - v, x - u) for v, u in pixels] for y, x in pixels])
+    both = np.kron(transform, transform)
+    return np.diag(both @ between @ both.T).reshape(8, 8)
+
+
+def group(guide, y, x, radius, size, threshold, handicap):
+    """The corners of the patches most like the one at (y, x): a power of two of them, itself first."""
+
+    def distance(offset):
+        dy, dx = offset
+        difference = guide[y : y + 8, x : x + 8] - guide[y + dy : y + dy + 8, x + dx : x + dx + 8]
+        # Distances are compared to 13 significant bits.
+        mantissa, exponent = np.frexp(np.mean(difference**2) + handicap(dy, dx))
+        return np.ldexp(np.floor(mantissa * 2**13), exponent - 13) if dy or dx else -1
+
+    window = sorted(product(range(-radius, radius + 1), repeat=2), key=lambda o: (distance(o), np.hypot(*o)))
+    alike = [(y + dy, x + dx) for dy, dx in window[:size] if distance((dy, dx)) <= threshold]
+    return alike[: 2 ** int(np.log2(len(alike)))]
+
+
+def bm3d_stage(noisy, basic, covariance, stage):
+    """Hard thresholding if `basic` is None, else Wiener filtering. Planes are (channel, y, x)."""
+    radius, (_, height, width) = stage.search_radius, noisy.shape
+    pad = radius + 8
+    noisy, pilot = (
+        np.pad(planes.astype(float), [(0, 0), (pad, pad), (pad, pad)], "symmetric")
+        for planes in (noisy, noisy if basic is None else basic)
+    )
+    share = 1 if basic is None else stage.noisy_share
+    guide = (1 - share) * pilot[0] + share * noisy[0]
+    patch, window = matrix(stage.transform, 8), np.outer(np.kaiser(8, 2), np.kaiser(8, 2))
+    variances = [coefficient_variances(patch, channel) for channel in covariance]
+    numerator, denominator = np.zeros((2, *noisy.shape))
+
+    def grid(extent):
+        return [pad + at for at in range(-7, extent) if at % stage.step == stage.grid_shift]
+
+    def handicap(dy, dx):
+        return 2 * share**2 * max(lag(covariance[0], dy, dx), 0)
+
+    for corner in product(grid(height), grid(width)):
+        threshold = stage.match_threshold * lag(covariance[0], 0, 0)
+        members = group(guide, *corner, radius, stage.group_size, threshold, handicap)
+        across = matrix(stage.group_transform, len(members))
+        for channel, variance in enumerate(variances):
+            observed, estimated = (
+                np.tensordot(across, [patch @ plane[y : y + 8, x : x + 8] @ patch.T for y, x in members], 1)
+                for plane in (noisy[channel], pilot[channel])
+            )
+            level = stage.noise_multiple**2 * variance
+            factors = 1.0 * (observed**2 > level) if basic is None else estimated**2 / (estimated**2 + level)
+            factors[0, 0, 0] = 1
+            weight = 1 / np.sum(factors**2 * variance)
+            back = np.linalg.inv(patch)
+            filtered = back @ np.tensordot(np.linalg.inv(across), factors * observed, 1) @ back.T
+            for (y, x), estimate in zip(members, filtered, strict=True):
+                numerator[channel, y : y + 8, x : x + 8] += weight * window * estimate
+                denominator[channel, y : y + 8, x : x + 8] += weight * window
+    inside = np.s_[:, pad:-pad, pad:-pad]
+    return numerator[inside] / denominator[inside]
+
+
+def nlm(noisy, covariance, stage):
+    """Patchwise NLM. Planes are (channel, y, x), and all channels count in the distance."""
+    side, radius, (_, height, width) = stage.patch_size, stage.search_radius, noisy.shape
+    pad = radius + side
+    noisy = np.pad(noisy.astype(float), [(0, 0), (pad, pad), (pad, pad)], "symmetric")
+    noise = covariance.mean(axis=0)
+    offsets = [offset for offset in product(range(-radius, radius + 1), repeat=2) if offset != (0, 0)]
+    expected = np.array([2 * (lag(noise, 0, 0) - lag(noise, *offset)) for offset in offsets])
+    total = np.zeros_like(noisy)
+    for y, x in product(range(pad - side + 1, pad + height), range(pad - side + 1, pad + width)):
+        patch = noisy[:, y : y + side, x : x + side]
+        others = np.array([noisy[:, y + dy : y + dy + side, x + dx : x + dx + side] for dy, dx in offsets])
+        distances = np.mean((others - patch) ** 2, axis=(1, 2, 3))
+        weights = np.exp(-np.maximum(distances - expected, 0) / (stage.h**2 * lag(noise, 0, 0)))
+        own = max(weights.max(), stage.least_own_weight)
+        estimate = (np.tensordot(weights, others, 1) + own * patch) / (weights.sum() + own)
+        total[:, y : y + side, x : x + side] += estimate
+    return total[:, pad:-pad, pad:-pad] / side**2

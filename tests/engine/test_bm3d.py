@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+
+from engine.bm3d.matching import RANK_MASK, match
+from engine.bm3d.method import Bm3d
+from engine.bm3d.transforms import TRANSFORMS
+from tests.engine import naive
+from tests.engine.scenes import correlated, run, scene, white
+
+
+@pytest.mark.parametrize(
+    ("name", "size"),
+    [("bior1.5", 8), *((name, size) for name in ("dct", "haar", "hadamard") for size in (1, 2, 8, 32))],
+)
+def test_a_transform_has_the_textbook_basis_and_an_exact_inverse(name, size):
+    transform, wanted = TRANSFORMS[name], naive.matrix(name, size)
+    basis = transform.matrix(size)
+    unit = basis / np.linalg.norm(basis, axis=1, keepdims=True)
+    # Order and sign are free, as every coefficient is shrunk alike.
+    np.testing.assert_allclose(abs(unit @ wanted.T).max(axis=0), 1)
+    restored = transform.backward(list(basis / transform.gains(size)[:, None]))
+    np.testing.assert_allclose(restored, np.eye(size), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("step", "size", "radius"),
+    [(4, 16, 5), (4, 8, 2), (4, 32, 4), (3, 8, 3), (2, 2, 3), (1, 1, 1), (8, 8, 22), (6, 16, 1), (7, 4, 6)],
+)
+def test_matching_finds_the_groups_of_an_exhaustive_search(step, size, radius):
+    # Small whole numbers: distances are exact, and ties are common.
+    guide = np.random.default_rng(step).integers(0, 3, (2 * radius + 18, 2 * radius + 90)).astype(np.float32)
+    rows, columns = (range(radius + 1, extent - radius - 7, step) for extent in guide.shape)
+    handicap = np.random.default_rng(0).integers(0, 4, (2 * radius + 1,) * 2) / 32
+    groups = match(guide, rows, columns, size, 1.25, handicap)
+    for i, y in enumerate(rows):
+        for j, x in enumerate(columns):
+            wanted = naive.group(
+                guide, y, x, radius, size, 1.25, lambda *o: handicap[o[0] + radius, o[1] + radius]
+            )
+            keys = groups.keys[i, :, j]
+            assert len(wanted) <= np.sum(keys <= groups.limit) < 2 * len(wanted)
+            np.testing.assert_array_equal(
+                groups.offsets[keys[: len(wanted)] & RANK_MASK] + np.array([y, x]), wanted
+            )
+
+
+def test_matching_refuses_a_window_that_leaves_the_array():
+    with pytest.raises(ValueError, match="leaves the array"):
+        match(np.zeros((13, 14), np.float32), range(3, 4), range(3, 4), 8, 1, np.zeros((7, 7)))
+
+
+@pytest.mark.parametrize(
+    ("settings", "covariance"),
+    [
+        ({}, white()),
+        ({"match_threshold": 3.0, "wiener_match_threshold": 0.5}, white()),
+        ({"step": 3, "group_size": 8, "wiener_group_size": 32}, correlated(3)),
+        ({"group_size": 8, "wiener_group_size": 8, "group_transform": "hadamard"}, correlated()),
+        (
+            {"group_size": 4, "transform": "dct", "wiener_transform": "bior1.5", "group_transform": "dct"},
+            white(),
+        ),
+    ],
+)
+def test_both_stages_agree_with_the_paper(settings, covariance):
+    noisy, previous = scene((13, 141), len(covariance)), None
+    for stage in Bm3d(search_radius=3, **settings).stages():
+        wanted = naive.bm3d_stage(noisy, previous, covariance, stage)
+        error = abs(run(stage, noisy, previous, covariance) - wanted)
+        # float32 may put the odd coefficient or match on the other side of a threshold.
+        assert np.quantile(error, 0.9) < 1e-5
+        assert error.max() < 0.1
+        previous = wanted.astype(np.float32)
+
+
+def test_a_faint_level_is_not_shrunk_to_zero():
+    faint, previous = np.full((1, 20, 20), 0.01, np.float32), None
+    for stage in Bm3d().stages():
+        previous = run(stage, faint, previous)
+        np.testing.assert_allclose(previous, 0.01, rtol=1e-5)

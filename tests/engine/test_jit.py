@@ -1,0 +1,43 @@
+import shutil
+from pathlib import Path
+
+import engine
+from tests.engine.test_targets import python
+
+SCRIPT = """
+import sys
+sys.path[:0] = sys.argv[1:]
+from engine.gaps import FillGaps
+from engine.jit import on_compile
+from tests.engine.scenes import run, scene
+
+with on_compile(lambda: print("compiling", end=" ")):
+    print(run(FillGaps(), scene((2, 3))).shape)
+"""
+
+
+def output(*paths, **environment):
+    result = python("-c", SCRIPT, *paths, **{"NUMBA_CACHE_DIR": ""} | environment)
+    assert result.stderr == ""
+    return result.stdout
+
+
+def test_a_kernel_is_compiled_once_until_any_engine_file_changes(tmp_path):
+    shutil.copytree(Path(engine.__file__).parent, tmp_path / "engine")
+    cache = {"XDG_CACHE_HOME": str(tmp_path / "cache")}
+    assert output(tmp_path, **cache) == "compiling (1, 2, 3)\n"
+    assert output(tmp_path, **cache) == "(1, 2, 3)\n"
+    with open(tmp_path / "engine/simd.py", "a") as callee:
+        callee.write("# edited\n")
+    assert output(tmp_path, **cache) == "compiling (1, 2, 3)\n"
+
+
+def test_the_cache_falls_back_to_the_temporary_folder_and_then_to_none(tmp_path):
+    (tmp_path / "file").touch()
+    folders = {"XDG_CACHE_HOME": str(tmp_path / "file"), "TMPDIR": str(tmp_path)}
+    assert output(**folders) == "compiling (1, 2, 3)\n"
+    assert output(**folders) == "(1, 2, 3)\n"
+    (cache,) = tmp_path.glob("tiledenoise-*")
+    shutil.rmtree(cache)
+    cache.touch()
+    assert output(**folders) == "compiling (1, 2, 3)\n"

@@ -1,0 +1,29 @@
+import numpy as np
+import pytest
+
+from engine.nlm.method import Nlm
+from tests.engine import naive
+from tests.engine.scenes import correlated, run, scene, white
+
+
+@pytest.mark.parametrize(
+    ("settings", "covariance", "shape"),
+    [
+        ({"search_radius": 2}, white(), (9, 250)),
+        ({"search_radius": 2}, correlated(), (130, 7)),
+        ({"search_radius": 3, "h": 0.4}, correlated(3), (20, 21)),
+        ({"search_radius": 10, "patch_size": 7}, white(), (5, 17)),
+        ({"search_radius": 16, "patch_size": 1, "least_own_weight": 1.0}, white(), (9, 16)),
+    ],
+)
+def test_nlm_agrees_with_the_paper(settings, covariance, shape):
+    (stage,) = Nlm(**settings).stages()
+    noisy = scene(shape, len(covariance))
+    wanted = naive.nlm(noisy, covariance, stage)
+    np.testing.assert_allclose(run(stage, noisy, None, covariance), wanted, atol=2e-4)
+
+
+def test_a_feature_that_is_like_no_other_is_left_alone():
+    planes = np.zeros((1, 21, 21), np.float32)
+    planes[0, 10, 10] = 100
+    np.testing.assert_allclose(run(*Nlm().stages(), planes), planes, atol=1e-4)

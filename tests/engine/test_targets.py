@@ -1,0 +1,56 @@
+"""The kernels' tests again, in fresh processes, as other CPUs would compile them and with every access checked."""
+
+import os
+import platform
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+AVX2 = "+avx,+avx2,+bmi,+bmi2,+fma,+popcnt,+sse4.2"
+KERNEL_TESTS = [
+    str(Path(__file__).with_name(f"test_{name}.py")) for name in ("bm3d", "nlm", "gaps", "stages")
+]
+
+
+def python(*arguments, **environment):
+    command, root = [sys.executable, *arguments], Path(__file__).parents[2]
+    return subprocess.run(command, cwd=root, env=os.environ | environment, capture_output=True, text=True)
+
+
+@pytest.mark.parametrize(
+    "environment",
+    [
+        pytest.param(
+            {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": AVX2},
+            marks=pytest.mark.skipif(
+                platform.machine() not in ("x86_64", "AMD64"), reason="needs an x86 CPU"
+            ),
+            id="avx2",
+        ),
+        pytest.param({"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}, id="generic"),
+        pytest.param({"NUMBA_BOUNDSCHECK": "1"}, id="bounds-checked"),
+    ],
+)
+def test_the_kernels_pass_their_tests(environment):
+    result = python("-m", "pytest", "-xq", "-p", "no:cacheprovider", *KERNEL_TESTS, **environment)
+    assert result.returncode == 0, result.stdout + result.stderr
+
+
+def test_the_checked_mode_stops_a_load_whose_last_lane_is_outside():
+    script = """
+import numba, numpy
+from engine.simd import LANES, unrolled
+
+@unrolled
+def total(buffer, at) -> float:
+    return buffer.load(at).total()
+
+run, ones = numba.njit(lambda array, at: total(array, at)), numpy.ones(LANES, "f4")
+print(run(ones, 0) == LANES)
+run(ones, 1)
+"""
+    result = python("-c", script, NUMBA_BOUNDSCHECK="1")
+    assert result.stdout == "True\n"
+    assert "IndexError" in result.stderr

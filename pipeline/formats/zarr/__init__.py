@@ -8,7 +8,7 @@
 | Another format | Every series | | One array | One image for each series |
 
 Axes come from OME or CF metadata, or from the dimension names. Failing that, the last two are Y and X, but
-a last axis of 3 or 4 is colour, with alpha if it is 4 in uint8. Coordinates, flags, dates, and integer
+a last axis of 3 or 4 is colour, with alpha if it is 4 in uint8. Coordinates, flags, dates, small tables, and integer
 variables named like a mask or a class map are not denoised, and a warning names them.
 
 Nodata is `_FillValue`, `missing_value` or `nodata`, or the fill value where xarray wrote v2 or where it is
@@ -26,9 +26,9 @@ its axes are in the order TCZYX, with RGB samples as channels. The attribute `ti
 report and the rest of the metadata, which this program reads back.
 
 Refused: a chunk of more than 256 MiB; a missing level, well, series or consolidated member; chunks without
-metadata; a chunk that is cut short or corrupt; an unknown codec; OME-Zarr after 0.5; labels, booleans,
-complex numbers or text alone; several series to one `.zarr` array; more axes than OME-Zarr has. A chunk
-that is absent cannot be told from one that was never written, and reads as the fill value.
+metadata; a chunk that is cut short or corrupt; an unknown codec, or pickle; OME-Zarr after 0.5; labels,
+booleans, complex numbers or text alone; several series to one `.zarr` array; more axes than OME-Zarr has. A
+chunk that is absent cannot be told from one that was never written, and reads as the fill value.
 """
 
 from pipeline.formats.zarr.reader import is_zarr, open_zarr

@@ -1,6 +1,7 @@
 """Reading windows of a Zarr array in bounded memory, whatever its chunks are."""
 
 import itertools
+import json
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -36,6 +37,7 @@ class ZarrPixels:
 
     @cached_property
     def array(self) -> Any:
+        self._prepare_codecs()
         try:
             chunks = StorePath(WholeChunks(self.store, self.node), self.node.path)
             return zarr.Array.from_dict(chunks, dict(self.node.document))
@@ -44,6 +46,19 @@ class ZarrPixels:
                 f"{self.store.path}: the array '{self.node.path or '/'}' is damaged, or needs a codec or "
                 f"data type that is not installed ({error}). Write it again with Blosc, Zstandard or gzip."
             ) from error
+
+    def _prepare_codecs(self) -> None:
+        codecs = json.dumps([self.node.document.get(key) for key in ("compressor", "filters", "codecs")])
+        if 'pickle"' in codecs:
+            raise InputError(
+                f"{self.store.path}: '{self.node.path or '/'}' is stored with pickle, and decoding it could "
+                "run any code. Write it again with another codec."
+            )
+        # Slides are often stored in JPEG 2000 or JPEG XL, which Zarr knows only once they are registered.
+        if "imagecodecs_" in codecs:
+            import imagecodecs.numcodecs
+
+            imagecodecs.numcodecs.register_codecs(verbose=False)
 
     @property
     def shape(self) -> tuple[int, ...]:

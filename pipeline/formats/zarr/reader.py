@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from pipeline.errors import InputError
 from pipeline.formats.zarr import cf
+from pipeline.formats.zarr.axes import find_axes
 from pipeline.formats.zarr.images import multiscale_image, variable_image
 from pipeline.formats.zarr.ngff import Multiscale, read_multiscales
 from pipeline.formats.zarr.parent import as_level
@@ -13,6 +14,9 @@ from pipeline.formats.zarr.record import read_description
 from pipeline.formats.zarr.store import METADATA_FILES, InputStore
 from pipeline.formats.zarr.tree import Node, Tree, read_tree
 from pipeline.image import Image, Source
+
+# Beside real images, an array with unnamed axes and a thinner plane is a list of points or the like.
+_SMALLEST_SIDE = 16
 
 
 @dataclass(frozen=True)
@@ -34,7 +38,7 @@ def is_zarr(path: str) -> bool:
             return True
         # A v3 store may have no metadata at its root.
         return (
-            path.rstrip("/").lower().endswith((".zarr", ".zip"))
+            store.is_named_as_store
             and bool(folders)
             and not files
             and all("zarr.json" in store.listing(folder)[1] for folder in folders)
@@ -96,6 +100,8 @@ def _variables(tree: Tree) -> tuple[dict[str, Image], dict[str, str]]:
     candidates = [node for node in _candidates(tree) if node.path not in coordinates]
     letters = {node.path: set(cf.letters(tree, node)) for node in candidates}
     gridded = {node.parent for node in candidates if {"Y", "X"} <= letters[node.path]}
+    thinnest = {node.path: _shorter_side(tree, node) for node in candidates}
+    has_large = any(side >= _SMALLEST_SIDE for side in thinnest.values())
     images, passed_over = {}, {}
     for node in candidates:
         why = _why_no_image(tree, node)
@@ -105,6 +111,8 @@ def _variables(tree: Tree) -> tuple[dict[str, Image], dict[str, str]]:
             no_plane = len(node.shape) - len(letters[node.path] & {"T", "C"}) < 2
             if no_plane or (not has_plane and node.parent in gridded and all(node.dimensions)):
                 why = "does not span Y and X"
+            elif not has_plane and has_large and thinnest[node.path] < _SMALLEST_SIDE:
+                why = "is shaped like a table or matrix (to denoise it, give its own path)"
             elif cf.is_named_as_classes(node) and ZarrPixels(tree.store, node).dtype.kind != "f":
                 why = "is named like a mask or class map (to denoise it, give its own path)"
         if why:
@@ -112,6 +120,11 @@ def _variables(tree: Tree) -> tuple[dict[str, Image], dict[str, str]]:
         else:
             images[node.path] = variable_image(tree, node)
     return images, passed_over
+
+
+def _shorter_side(tree: Tree, node: Node) -> int:
+    axes = find_axes(node.shape, cf.letters(tree, node))
+    return min(node.shape[axes.index(letter)] for letter in "YX")
 
 
 def _candidates(tree: Tree) -> list[Node]:

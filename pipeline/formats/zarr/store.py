@@ -52,6 +52,10 @@ class InputStore:
         """The fsspec file system."""
         return self._location[0]
 
+    @property
+    def is_named_as_store(self) -> bool:
+        return self.path.rstrip("/").lower().endswith(".zarr") or isinstance(self.files, ZipFileSystem)
+
     def locate(self, key: str) -> str:
         """Where `files` has a key."""
         return join(self._location[1], key)

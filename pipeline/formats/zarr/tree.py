@@ -68,8 +68,8 @@ def read_tree(path: str) -> Tree:
         raise InputError(f"{path} cannot be read ({error}). Check its permissions.") from error
     if not tree.nodes:
         raise InputError(
-            f"{path} is not a Zarr store: it has no zarr.json, .zarray or .zgroup. If it was copied, "
-            "copy it again with its hidden files."
+            f"{path} is not a Zarr store: it has no zarr.json, .zarray or .zgroup. Give the path of one "
+            "image or, if it is a copy of a store, copy it again with its hidden files."
         )
     for group in (node for node in tree.nodes.values() if not node.is_array):
         for listed in _consolidated(tree.store, group):
@@ -123,7 +123,8 @@ def _visit(tree: Tree, path: str) -> None:
     if node is None and any(_CHUNK_NAME.fullmatch(name) for name in files):
         raise damaged(tree.store, f"'{path or '/'}' has chunks but no zarr.json or .zarray")
     tree.extras.extend(join(path, name) for name in files if name not in _OWN_FILES)
-    for name in folders:
+    # Any folder might have stores somewhere below it, and that does not make it one.
+    for name in folders if node or path or tree.store.is_named_as_store else ():
         if not name.startswith(".") and name != "__MACOSX":
             _visit(tree, join(path, name))
     if node is None and len(tree.nodes) == known:

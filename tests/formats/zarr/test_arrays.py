@@ -6,6 +6,7 @@ import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
 import fsspec
+import imagecodecs
 import numpy as np
 import pytest
 import zarr
@@ -99,6 +100,24 @@ def test_a_zipped_store_is_read_from_several_threads(tmp_path, inside):
     assert (np.hstack(list(columns)) == pixels).all()
 
 
+def with_compressor(path, pixels, codec, chunk):
+    zarr.create_array(path, data=pixels, chunks=pixels.shape, zarr_format=2)
+    edit_json(path / ".zarray", lambda document: document.update(compressor={"id": codec}))
+    (path / "0.0").write_bytes(chunk)
+    return path
+
+
+def test_chunks_in_an_image_codec_are_read(tmp_path):
+    chunk = imagecodecs.jpeg2k_encode(noise(40, 50), reversible=True)
+    image = only_image(with_compressor(tmp_path, noise(40, 50), "imagecodecs_jpeg2k", chunk))
+    assert (read(image) == noise(40, 50)).all()
+
+
+def test_pickled_chunks_are_not_decoded(tmp_path):
+    with pytest.raises(InputError, match="stored with pickle"):
+        only_image(with_compressor(tmp_path, noise(4, 5), "pickle", pickle.dumps(noise(4, 5))))
+
+
 def test_a_store_is_read_from_a_url(tmp_path):
     url = f"memory://{tmp_path.name}/a.zarr"
     zarr.create_array(url, data=noise(20, 20), chunks=(5, 5), shards=(10, 10))
@@ -110,10 +129,19 @@ def test_a_root_without_metadata_is_a_store_but_a_folder_of_stores_is_not(tmp_pa
     zarr.open_group(tmp_path / "all/a.zarr/group").create_array("array", data=noise(8, 8))
     assert only_image(tmp_path / "all/a.zarr").name == "group/array"
     assert is_zarr(str(tmp_path / "all/a.zarr"))
+    with pytest.raises(InputError, match="not a Zarr store"):
+        open_zarr(str(tmp_path / "all"))
     (tmp_path / "all/a.zarr/thesis.tex").write_text("precious")
     assert not any(
         is_zarr(str(tmp_path / name)) for name in ("all", "all/a.zarr", "all/a.zarr/thesis.tex", "no")
     )
+
+
+def test_matrices_and_labels_beside_an_image_in_a_plain_group_are_no_images(tmp_path):
+    group = zarr.open_group(tmp_path)
+    for name, shape in {"raw": (30, 40, 3), "affine": (4, 4), "points": (99, 2), "labels": (30, 40)}.items():
+        group.create_array(name, data=noise(*shape))
+    assert only_image(tmp_path).name == "raw"
 
 
 def test_a_plane_across_deep_chunks_is_read_within_read_bytes(tmp_path):

@@ -8,8 +8,8 @@
 | Another format | Every series | | One array | One image for each series |
 
 Axes come from OME or CF metadata, or from the dimension names. Failing that, the last two are Y and X, but
-a last axis of 3 or 4 is colour, with alpha if it is 4 in uint8. Coordinates, flags, dates, small tables, and integer
-variables named like a mask or a class map are not denoised, and a warning names them.
+a last axis of 3 or 4 is colour, with alpha if it is 4 in uint8. Coordinates, flags, dates, small tables,
+and integer variables named like a mask or a class map are not denoised, and a warning names them.
 
 Nodata is `_FillValue`, `missing_value` or `nodata`, or the fill value where xarray wrote v2 or where it is
 negative or at least 1e20. Packed integers are denoised as stored, and keep their scale and offset. As in

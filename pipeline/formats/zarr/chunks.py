@@ -6,8 +6,6 @@ and Blosc reads past the end of a short chunk without complaint.
 
 import asyncio
 import math
-import zipfile
-import zlib
 from collections.abc import Iterable
 from typing import Any
 
@@ -15,6 +13,7 @@ import numpy as np
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
 from zarr.core.buffer import Buffer, BufferPrototype
 
+from pipeline.errors import InputError
 from pipeline.formats.zarr.store import InputStore
 from pipeline.formats.zarr.tree import Node
 
@@ -50,7 +49,7 @@ class WholeChunks(Store):
             start = -byte_range.suffix
         try:
             data = await asyncio.to_thread(self._store.read, key, start, end)
-        except (zipfile.BadZipFile, zlib.error, EOFError):
+        except InputError:
             raise
         except Exception as error:  # Each file system has its own errors.
             raise FetchError(f"{self._store.path}: could not read {key}: {error}") from error

@@ -69,7 +69,7 @@ class Output:
 
     def copy_file(self, store: InputStore, key: str, target: str) -> None:
         with (
-            store.files.open(store.locate(key)) as read,
+            store.open(key) as read,
             self._files.open(self._target(target), "wb") as write,
         ):
             shutil.copyfileobj(read, write, 2**22)

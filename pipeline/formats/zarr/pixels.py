@@ -137,7 +137,7 @@ class ZarrPixels:
         array = self.array
         try:
             return np.asarray(array[box])
-        except (FetchError, MemoryError):
+        except (FetchError, InputError, MemoryError):
             raise
         except Exception as error:  # Each codec has its own error for bad data.
             where = ", ".join(f"{cut.start}:{cut.stop}" for cut in box)

@@ -2,9 +2,12 @@
 
 import posixpath
 import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import IO, Any
 
 from fsspec.implementations.zip import ZipFileSystem
 
@@ -73,10 +76,23 @@ class InputStore:
                 )
         return sorted(folders), sorted(files)
 
+    @contextmanager
+    def open(self, key: str) -> Iterator[IO[bytes]]:
+        try:
+            with self.files.open(self.locate(key), cache_type="none") as file:
+                yield file
+        # The last is for encryption, and for compression methods that Python lacks.
+        except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
+            if not isinstance(self.files, ZipFileSystem):
+                raise
+            raise InputError(
+                f"{self.path}: {key} cannot be unzipped ({error}). Copy it again, or unzip it first."
+            ) from error
+
     def read(self, key: str, start: int | None = None, end: int | None = None) -> bytes | None:
         """A file's bytes, or None if there is no such file."""
         try:
-            with self.files.open(self.locate(key), cache_type="none") as file:
+            with self.open(key) as file:
                 if start is None:
                     return file.read()
                 file.seek(start if start >= 0 else max(0, file.seek(0, 2) + start))

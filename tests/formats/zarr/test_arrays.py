@@ -3,6 +3,7 @@
 import pickle
 import shutil
 import tracemalloc
+import zipfile
 from concurrent.futures import ThreadPoolExecutor
 
 import fsspec
@@ -231,6 +232,18 @@ def test_a_broken_or_foreign_store_is_refused_with_the_cause(tmp_path, damage, m
     damage(tmp_path / "a.zarr/zarr.json")
     with pytest.raises(InputError, match=message):
         open_zarr(str(tmp_path / "a.zarr"))
+
+
+@pytest.mark.parametrize("member", ["zarr.json", "c/0/0"])
+def test_a_corrupt_member_of_a_zip_is_named(tmp_path, member):
+    zarr.create_array(tmp_path / "in", data=noise(8, 8))
+    with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
+        for key in ("zarr.json", "c/0/0"):
+            archive.write(tmp_path / "in" / key, key)
+    content = (tmp_path / "in" / member).read_bytes()
+    (tmp_path / "a.zip").write_bytes((tmp_path / "a.zip").read_bytes().replace(content, content[::-1]))
+    with pytest.raises(InputError, match=rf"a\.zip: {member} cannot be unzipped"):
+        read(only_image(tmp_path / "a.zip"))
 
 
 def test_half_a_zip_is_refused(tmp_path):

@@ -13,8 +13,9 @@ and integer variables named like a mask or a class map are not denoised, and a w
 
 Nodata is `_FillValue`, `missing_value` or `nodata`, or the fill value where xarray wrote v2 or where it is
 negative or at least 1e20. Packed integers are denoised as stored, and keep their scale and offset. As in
-xarray, `valid_range` is carried over but not applied. Georeferencing comes from evenly spaced coordinates
-and a grid mapping, or from GeoZarr attributes; degrees east without a CRS are taken as EPSG:4326.
+xarray, `valid_range` makes no pixel invalid, but in a `.zarr` output those within it stay within it.
+Georeferencing comes from evenly spaced coordinates and a grid mapping, or from GeoZarr attributes; degrees
+east without a CRS are taken as EPSG:4326.
 
 Every output is Zarr v3, and OME metadata becomes version 0.5. Lower pyramid levels keep their shapes and
 are made anew, as means of the denoised pixels. Consolidated metadata is made anew. With `--series`, an

@@ -10,6 +10,7 @@ from pipeline.formats.zarr.geozarr import geo_attributes
 from pipeline.formats.zarr.output import Output
 from pipeline.formats.zarr.record import ARRAY_MASK, describe, record
 from pipeline.formats.zarr.store import join
+from pipeline.formats.zarr.valid_range import place_within_range
 from pipeline.image import Image
 
 
@@ -17,7 +18,7 @@ def write_array(
     image: Image, staged: str, output: Output, path: str, report: Mapping[str, Any] | None
 ) -> None:
     names = _dimension_names(image)
-    output.link_array(staged, path)
+    place_within_range(image, staged, output, path)
     if image.valid is not None:
         # An array has no members, so other readers do not look in this folder, and are not upset by it.
         store_pixels(mask_image(image), output.url(join(path, ARRAY_MASK)))

@@ -15,6 +15,7 @@ from pipeline.formats.zarr.reader import Contents, read_contents
 from pipeline.formats.zarr.record import KEY, read_description, record
 from pipeline.formats.zarr.store import join
 from pipeline.formats.zarr.tree import Node
+from pipeline.formats.zarr.valid_range import place_within_range
 from pipeline.image import Image, Source
 
 
@@ -68,7 +69,7 @@ def write_group(
         if KEY in node.attributes:
             write_array(image, array, output, target, None)
         else:
-            output.link_array(array, target)
+            place_within_range(image, array, output, target)
             written[path] = _settle(image, output, target, names.get(path) or node.dimensions)
     entries: dict[str, list[dict[str, Any]]] = {}
     for each in multiscales:

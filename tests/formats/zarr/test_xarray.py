@@ -122,6 +122,15 @@ def test_every_missing_value_is_invalid(tmp_path):
     assert (read(image, image.valid) & (read(image) != image.nodata)).tolist() == [[0, 0], [0, 1]]
 
 
+@pytest.mark.parametrize("array", ["", "ice"])
+@pytest.mark.parametrize("limits", [{"valid_range": [1, 120]}, {"valid_max": 120.5}])
+def test_pixels_within_the_valid_range_stay_within_it(tmp_path, limits, array):
+    pixels = np.array([[5, 90], [130, 999]], "i2")
+    zarr.create_array(tmp_path / "in", name=array, data=pixels, attributes=limits | {"_FillValue": 999})
+    run(open_zarr(str(tmp_path / "in")), tmp_path / "out.zarr")
+    assert zarr.open_array(tmp_path / "out.zarr" / array)[:].tolist() == [[105, 120], [230, 999]]
+
+
 def test_unsigned_pixels_stored_as_signed_are_read_as_unsigned(tmp_path):
     attributes = {"_Unsigned": "true", "_FillValue": -1}
     zarr.create_array(tmp_path, data=np.array([[127, -128]], "i1"), attributes=attributes)

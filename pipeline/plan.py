@@ -21,9 +21,8 @@ from pipeline.planes import channel_axes, may_have_gaps, stack_axes
 _TILES = (1024, 512, 256)
 """Smaller tiles spend more on halos and on the graph, so they only serve to feed workers or save memory."""
 
-_REGION_SAMPLES = 4096**2
-_FEW_REGIONS = 8
-"""With fewer, the first read and the last write leave cores idle for a noticeable share of the run."""
+_REGION_SIDE = 2048
+"""Twice this would save 2% of the work on rims, and take four times the memory."""
 
 _PROGRAM_BYTES = 400_000_000
 """Python, the libraries and the compiler, and what the noise sampler and the writers leave behind."""
@@ -150,20 +149,20 @@ def _schedules(draft: Plan, tile: int | None) -> Iterator[Plan]:
     image, workers = draft.image, draft.workers
     while workers:
         for side in [tile] if tile else _TILES:
-            shapes = region_shapes(image, side)
-            plans = [replace(draft, region=next(shapes), tile=side, workers=workers)]
-            for shape in shapes:
-                plan = replace(plans[0], region=shape)
-                samples = math.prod(map(min, shape, image.shape))
-                too_few = plan.region_count < _FEW_REGIONS and samples > _REGION_SAMPLES // 4
-                if too_few or samples > min(_REGION_SAMPLES, 64 * side**2):
-                    break
-                plans.append(plan)
+            plans = [replace(draft, region=r, tile=side, workers=workers) for r in _regions(image, side)]
             if not tile and side != _TILES[-1] and workers > 1 and plans[-1].tile_count < 2 * workers:
                 continue
             for plan in reversed(plans):
                 # One region more than feeds the workers, so that reading and writing overlap with denoising.
-                feeding = -(-workers // min(plan.tiles_in(next(plan.regions())), 4))
+                feeding = -(-workers // min(plan.tiles_in(next(plan.regions())), 3))
                 yield replace(plan, regions_in_flight=feeding + 1)
             yield replace(plans[0], regions_in_flight=1)
         workers = workers * 3 // 4
+
+
+def _regions(image: Image, tile: int) -> list[Shape]:
+    """The shapes worth trying, the smallest first. Small tiles get small regions, which bounds the graph."""
+    interleaved = math.prod(image.shape[image.axes.index("X") + 1 :])
+    most = min(_REGION_SIDE, 8 * tile) ** 2 * min(max(interleaved, 3 * image.colour), 4)
+    least, *larger = region_shapes(image, tile)
+    return [least, *(shape for shape in larger if math.prod(map(min, shape, image.shape)) <= most)]

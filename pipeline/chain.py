@@ -42,13 +42,13 @@ class Chain:
         self._core = [box[plan.image.axes.index(axis)] for axis in "YX"]
         self._stored, self._valid = read_stored(plan.image, extent)
 
-    def compute(self, **scheduling: Any) -> Block:
-        """The region as (planes, channels, y, x), in the output's type. Keywords go to dask's `compute`."""
+    def compute(self, scheduler: Callable[..., Any]) -> Block:
+        """The region as (planes, channels, y, x), in the output's type."""
         core = (slice(None), slice(None), *_relative(self._core, self._origin))
         blank = flat.is_constant(self._stored) if self._valid is None else not self._valid[core].any()
         if blank or all(group.stabiliser is None for group in self._groups):
             return unchanged(self._stored[core], self._plan.dtype, self._plan.image.nodata)
-        return self._graph().compute(**scheduling)
+        return self._graph().compute(scheduler=scheduler)
 
     def _graph(self) -> da.Array:
         rim = sum(stage.halo for stage in self._plan.stages)

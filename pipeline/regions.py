@@ -3,8 +3,10 @@
 import itertools
 from collections.abc import Generator
 from concurrent.futures import FIRST_COMPLETED, Executor, ThreadPoolExecutor, wait
+from functools import partial
 from typing import Any, Protocol
 
+import dask.threaded
 from numpy.typing import NDArray
 
 from pipeline.chain import Chain
@@ -22,8 +24,9 @@ class Target(Protocol):
 
 def denoise_box(plan: Plan, treatment: Treatment, box: Box, pool: Executor | None = None) -> NDArray[Any]:
     """The result within a box, in the image's axis order. Without a pool, this thread does the work."""
-    scheduling = {"scheduler": "threads", "pool": pool} if pool else {"scheduler": "synchronous"}
-    return from_planes(plan.image, Chain(plan, treatment, box).compute(**scheduling), box)
+    # Given a scheduler's name in place of the function, dask would import `distributed` to look for a client.
+    scheduler = partial(dask.threaded.get, pool=pool) if pool else dask.get
+    return from_planes(plan.image, Chain(plan, treatment, box).compute(scheduler), box)
 
 
 def denoise_region(

@@ -1,6 +1,8 @@
 """The command line. Each command imports what it needs when it runs, so that `--help` is instant."""
 
 import argparse
+import gc
+import importlib
 import io
 import json
 import re
@@ -84,7 +86,18 @@ def _fail(message: str, status: int) -> int:
     return status
 
 
+def _load_libraries() -> None:
+    """Their objects live to the end, and seeking garbage among them takes a third of a small job's time."""
+    gc.disable()
+    try:
+        importlib.import_module("pipeline.run")
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def _denoise(input: str, **flags: Any) -> tuple[Any, str]:
+    _load_libraries()
     from pipeline.progress import ConsoleProgress
     from pipeline.run import run_job
 
@@ -93,6 +106,7 @@ def _denoise(input: str, **flags: Any) -> tuple[Any, str]:
 
 
 def _info(input: str, **flags: Any) -> tuple[Any, str]:
+    _load_libraries()
     from pipeline.info import format_info, inspect_job
     from pipeline.progress import ConsoleProgress
 

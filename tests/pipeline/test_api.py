@@ -44,7 +44,7 @@ def test_numpy_dask_and_files_give_the_same_bits(method, tmp_path):
     assert lazy.chunksize == (30, 420, 1)
     assert np.array_equal(lazy.compute(), expected, equal_nan=True)
     tifffile.imwrite(tmp_path / "in.tif", noisy, photometric="rgb")
-    report = pipeline.denoise_file(tmp_path / "in.tif", method=method, tile=70)
+    report = pipeline.denoise_file(tmp_path / "in.tif", method=method, tile=40)
     assert report["plan"]["regions"] > 1
     assert np.array_equal(zarr.open_array(tmp_path / "in.denoised.zarr")[:], expected, equal_nan=True)
 

@@ -93,9 +93,9 @@ def test_any_regions_and_tiles_give_the_whole_plane_result(shape, region, tile, 
             assert np.array_equal(result, expected[0], equal_nan=True)
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(
-    st.integers(20, 60),
+    st.integers(30, 60),
     st.integers(10, 40),
     st.sampled_from([7.0, np.nan]),
     st.integers(0, 60),

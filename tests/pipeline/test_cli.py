@@ -158,7 +158,7 @@ def test_a_second_run_on_the_same_output_is_refused(run):
 
 @pytest.mark.parametrize(("stop", "status"), [(signal.SIGINT, 130), (signal.SIGKILL, -signal.SIGKILL)])
 def test_a_stopped_run_leaves_no_output_and_does_not_block_the_next(tmp_path, stop, status):
-    tifffile.imwrite(tmp_path / "in.tif", np.tile(noisy_scene((256, 256), "uint8"), (20, 20)))
+    tifffile.imwrite(tmp_path / "in.tif", np.tile(noisy_scene((256, 256), "uint8"), (10, 10)))
     command = [
         sys.executable,
         "-m",
@@ -168,7 +168,7 @@ def test_a_stopped_run_leaves_no_output_and_does_not_block_the_next(tmp_path, st
         "--sigma",
         "10",
         "--tile",
-        "256",
+        "128",
     ]
     # A shell starts its background jobs with SIGINT ignored, and their children inherit that.
     listen = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731

@@ -69,7 +69,7 @@ def test_a_refusal_names_a_bound_that_works():
 @pytest.mark.parametrize(("shape", "dtype"), [((1100, 1300), "uint16"), ((600, 700, 3), "float64")])
 def test_a_run_allocates_no_more_than_is_projected(shape, dtype):
     array = np.random.default_rng(0).integers(0, 99, shape).astype(dtype)
-    options = {"preset": "fast", "workers": 2, "nodata": 0}
+    options = {"workers": 2, "nodata": 0}
     noise = pipeline.estimate_noise(array, noise="gaussian")
     pipeline.denoise(array[:40, :40], noise=noise, **options)
     tracemalloc.start()

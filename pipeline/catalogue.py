@@ -27,7 +27,7 @@ def format_methods(methods: list[dict[str, Any]]) -> str:
             allowed = (
                 ", ".join(map(str, values)) if values else "{minimum:g} to {maximum:g}".format(**parameter)
             )
-            lines.append(f"  {setting:24} {parameter['summary']} [{allowed}]")
+            lines.append(f"  {setting:30} {parameter['summary']} [{allowed}]")
         for preset, values in method["presets"].items():
             if values:
                 lines.append(f"  --preset {preset}: " + " ".join(f"{name}={v}" for name, v in values.items()))

@@ -124,24 +124,16 @@ def make_plan(image: Image, job: Job) -> Plan:
     dtype, stages = output_dtype(image, job.dtype), tuple(job.denoiser.stages())
     plans = list(_schedules(Plan(image, stages, dtype, image.shape, _TILES[0], workers, 1), job.tile))
     # Unless the user set the bound, it is better to go past what is wanted than to leave cores idle.
-    for plan in plans:
-        if plan.memory <= wanted and plan.workers == workers and plan.regions_in_flight > 1:
-            return plan
-    for plan in sorted(plans, key=lambda plan: -plan.workers) if job.memory else _leanest_first(plans):
-        if plan.memory <= bound:
-            return plan
+    busy = [plan for plan in plans if plan.workers == workers and plan.regions_in_flight > 1]
+    for candidates, limit in ((busy, wanted), (plans, bound)):
+        if fitting := next((plan for plan in candidates if plan.memory <= limit), None):
+            return fitting
     least = math.ceil(min(plan.memory for plan in plans) / 1e6)
-    limit = (
-        f"--memory allows {bound / 1e6:.0f} MB" if job.memory else f"this machine has {bound / 1e6:.0f} MB"
-    )
+    cause = f"{'--memory allows' if job.memory else 'this machine has'} {bound / 1e6:.0f} MB"
     remedy = f"Give --memory {least}MB or more" if job.memory else "Run it where there is more memory"
-    raise InputError(
-        f"This job needs {least} MB, and {limit}. {remedy}{', or a smaller --tile' * bool(job.tile)}."
-    )
-
-
-def _leanest_first(plans: list[Plan]) -> list[Plan]:
-    return sorted(plans, key=lambda plan: (-plan.workers, -plan.tile, -plan.regions_in_flight, plan.memory))
+    if job.tile and job.tile > _TILES[-1]:
+        remedy += ", or try a smaller --tile"
+    raise InputError(f"This job needs {least} MB, and {cause}. {remedy}.")
 
 
 def _schedules(draft: Plan, tile: int | None) -> Iterator[Plan]:

@@ -1,5 +1,6 @@
 """How a run tells what it is doing."""
 
+import os
 import sys
 import time
 import warnings
@@ -38,8 +39,10 @@ class ConsoleProgress(Progress):
     @contextmanager
     def counting(self, total: float) -> Iterator[Callable[[float], object]]:
         if sys.stderr.isatty():
+            # A container's terminal may report a size of 0, at which tqdm would draw nothing.
+            columns = min(os.get_terminal_size(sys.stderr.fileno()).columns or 80, 80) - 1
             # Regions end in bursts, so only the mean rate is steady.
-            with tqdm(total=total, unit=" MP", bar_format=_BAR, smoothing=0, dynamic_ncols=True) as bar:
+            with tqdm(total=total, unit=" MP", bar_format=_BAR, smoothing=0, ncols=columns, nrows=24) as bar:
                 yield lambda megapixels: bar.update(min(megapixels, total - bar.n))
             return
         started, done, shown = time.perf_counter(), 0.0, 0

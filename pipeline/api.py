@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import dask.array as da
+import numpy as np
 
 from engine.noise import NoiseModel
 from pipeline.arrays import array_image, denoise_dask, denoise_numpy
@@ -49,11 +50,12 @@ def denoise(
         True
     """
     job = _array_job(method=method, preset=preset, sigma=sigma, axes=axes, workers=workers, **settings)
+    array = array if isinstance(array, da.Array) else np.asanyarray(array)
     image = array_image(array, job.axes, job.nodata)
     plan = make_plan(image, job)
     treatment = Treatment(image, measure_noise(image, job), job.strength)
     result = (denoise_dask if isinstance(array, da.Array) else denoise_numpy)(array, plan, treatment)
-    return result if job.dtype else result.astype(getattr(array, "dtype", result.dtype), copy=False)
+    return result if job.dtype else result.astype(array.dtype, copy=False)
 
 
 def denoise_file(

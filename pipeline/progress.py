@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 from tqdm import tqdm
 
-_BAR = "{percentage:3.0f}% |{bar}| {rate_fmt}, {remaining} left"
+_BAR = "{percentage:3.0f}% |{bar}| {rate_noinv_fmt}, {remaining} left"
 
 
 class Progress:

@@ -49,6 +49,12 @@ def read_rows(file: IO[bytes], offset: int, stride: int, rows: int, length: int)
     return result
 
 
+_OPEN_SPOOLS = 4
+"""An image's pixels and mask, and those of the image before. A plate has thousands of images."""
+_recent: "weakref.WeakKeyDictionary[Spool, None]" = weakref.WeakKeyDictionary()
+_recent_lock = threading.Lock()
+
+
 class Spool:
     """The segments used last, each (y, x, samples) and no larger than `shape`, in a temporary file."""
 
@@ -65,6 +71,7 @@ class Spool:
 
     def read(self, key: Hashable, decode: Callable[[], NDArray[Any]], window: Box) -> NDArray[Any]:
         """A window of the segment `key`, which `decode` gives whole if it is not kept."""
+        self._close_others()
         # A thread that wants a segment which another is decoding waits for it.
         with self._decoding[hash(key) % len(self._decoding)]:
             with self._lock:
@@ -82,6 +89,20 @@ class Spool:
                     self._full = True
                     self._kept.clear()
             return segment[window].copy()
+
+    def _close_others(self) -> None:
+        with _recent_lock:
+            _recent.pop(self, None)
+            _recent[self] = None
+            stale = list(_recent)[:-_OPEN_SPOOLS]
+            for spool in stale:
+                del _recent[spool]
+        for spool in stale:
+            with spool._lock:
+                if spool._file is not None:
+                    spool._file.close()
+                spool._file = None
+                spool._kept.clear()
 
     def _store(self, key: Hashable, segment: NDArray[Any]) -> None:
         if self._file is None:

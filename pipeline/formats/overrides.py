@@ -1,6 +1,5 @@
 """`--series`, `--axes` and `--nodata`: what the user says in place of the file."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -10,6 +9,7 @@ import numpy as np
 from pipeline.errors import InputError
 from pipeline.image import Image
 from pipeline.metadata import Axis
+from pipeline.planes import stored_nodata
 
 _T = TypeVar("_T")
 
@@ -72,9 +72,5 @@ def with_nodata(image: Image, nodata: float) -> Image:
 
 def as_pixel(value: float, dtype: np.dtype[Any]) -> float | None:
     """`value` as a pixel of `dtype` would hold it, or None if none can."""
-    if dtype.kind == "f":
-        with np.errstate(over="ignore"):
-            rounded = float(dtype.type(value))
-        return rounded if math.isfinite(rounded) == math.isfinite(value) else None
-    limits = np.iinfo(dtype)
-    return int(value) if limits.min <= value <= limits.max and value == int(value) else None
+    marker = stored_nodata(value, dtype)
+    return None if marker is None else marker.item()

@@ -1,39 +1,46 @@
 """Find the noise of an image: as told, from a saved model, or from a bounded sample."""
 
-import json
+import math
 from collections.abc import Sequence
-from pathlib import Path
 
-import numpy as np
-from pipeline.planes import read_planes
-
-from engine.noise import NoiseModel
+from engine.noise import NoiseModel, estimate_model, white_model
 from pipeline.errors import InputError
 from pipeline.image import Image
+from pipeline.noise_file import load_model
+from pipeline.noise_sample import read_sample
+from pipeline.planes import channel_count, channel_groups
+
+_KINDS = ("auto", "gaussian", "poisson-gaussian")
 
 
 def find_noise(image: Image, *, sigma: Sequence[float] | None, noise: str | NoiseModel) -> NoiseModel:
-    if isinstance(noise, NoiseModel):
-        return noise
-    if noise not in ("auto", "gaussian", "poisson-gaussian"):
-        return NoiseModel.from_dict(json.loads(Path(noise).read_bytes()))
-    box = tuple(
-        slice(0, size)
-        if axis in "CS"
-        else slice(max(size // 2 - 256, 0), min(size // 2 + 256, size))
-        if axis in "YX"
-        else slice(0, 1)
-        for axis, size in zip(image.axes, image.shape, strict=True)
-    )
-    planes = read_planes(image, box)[0].astype(np.float64)
-    levels, sigmas = [], []
-    for plane in planes:
-        detail = np.abs(np.diff(np.diff(plane, axis=0), axis=1))
-        valid, detail = plane[np.isfinite(plane)], detail[np.isfinite(detail)]
-        levels.append(float(np.median(valid)) if valid.size else 0.0)
-        sigmas.append(float(np.median(detail)) / 1.349 if detail.size else 0.0)
+    """`noise` is what to estimate, a saved model's path, or a model. `sigma` states white Gaussian noise."""
+    channels = channel_count(image)
     if sigma is not None:
-        if len(sigma) not in (1, len(planes)):
-            raise InputError(f"Give one sigma, or one for each of the {len(planes)} channels.")
-        sigmas = [float(s) for s in np.broadcast_to(sigma, len(planes))]
-    return NoiseModel(tuple(sigmas), tuple(levels))
+        if noise not in ("auto", "gaussian"):
+            raise InputError(
+                "--sigma states white Gaussian noise, and --noise asks for another. Give only one."
+            )
+        return white_model(read_sample(image, windows=16), _one_for_each(sigma, channels))
+    if noise in _KINDS:
+        colours = [group for group in channel_groups(image) if len(group) == 3]
+        return estimate_model(
+            read_sample(image), colours, gain=noise != "gaussian", correlation=noise == "auto"
+        )
+    model = noise if isinstance(noise, NoiseModel) else load_model(noise, image.name)
+    if len(model.channels) != channels:
+        raise InputError(
+            f"The noise model has {len(model.channels)} channel(s), and the image has {channels}. "
+            "Save a model from an image with the same channels, or leave --noise out."
+        )
+    return model
+
+
+def _one_for_each(sigma: Sequence[float], channels: int) -> list[float]:
+    if len(sigma) not in (1, channels):
+        raise InputError(
+            f"--sigma has {len(sigma)} values for {channels} channel(s). Give one, or one for each."
+        )
+    if not all(0 <= value < math.inf for value in sigma):
+        raise InputError("--sigma must be finite, and 0 or more. Give it in the image's own units.")
+    return [float(value) for value in sigma] * (channels // len(sigma))

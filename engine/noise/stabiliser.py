@@ -1,27 +1,145 @@
-"""To and from the space in which the stages work, where the noise has unit variance."""
+"""To and from the space in which the stages work, where the noise has unit variance at every brightness."""
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from engine.stage import Planes
+from engine.jit import kernel
+from engine.noise.bias import KNOTS, REACH, tabulate_bias
+from engine.noise.channel import ChannelNoise
+from engine.noise.colour import ColourNoise, opponent_basis
+from engine.noise.correlation import Lags
+from engine.noise.curve import Floats
+from engine.stage import Covariance, Planes
 
-_OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
-
-
-def _mix(matrix: NDArray[Any], planes: NDArray[Any]) -> NDArray[Any]:
-    return np.stack([sum(w * plane for w, plane in zip(row, planes, strict=True)) for row in matrix])
+_LIMIT = 2.0**20
+"""Beyond this many σ from the offset, float32 is too coarse for the noise, and pixels pass through."""
+_UNTOUCHED = 0.004
+"""A pixel that the stages moved by less than this many σ lies in a blank area, and has no bias to undo."""
+_KNOTS_PER_UNIT = (len(KNOTS) - 1) / (2 * REACH)
+_REMOVED = [0.2, 0.4, 0.6, 0.8, 1], [0, 0.15, 0.5, 0.88, 1]
+"""The share of the noise's variance that BM3D removes at each strength. The bias is in proportion to it."""
 
 
 class Stabiliser:
-    def __init__(self, sigma: NDArray[np.float64], level: NDArray[np.float64]) -> None:
-        self._sigma, self._level = sigma[:, None, None], level[:, None, None]
-        self._basis = _OPPONENT if len(sigma) == 3 else np.eye(1)
-        self.covariance = np.ones((len(sigma), 1, 1))
+    """Works pixel by pixel, in plain IEEE arithmetic, so a pixel gets the same bits wherever it lies."""
+
+    def __init__(self, channels: Sequence[ChannelNoise], colour: ColourNoise | None, strength: float) -> None:
+        self._curves = [channel.curve for channel in channels]
+        self._noisy = [index for index, channel in enumerate(channels) if channel.sigma > 0]
+        self._biases = [tabulate_bias(c.curve, c.bias) * np.interp(strength, *_REMOVED) for c in channels]
+        if len(channels) == 1:
+            self.covariance = _mirror([channels[0].correlation])
+            self._strength = strength * float(_allowance(self.covariance)[0])
+            return
+        basis = opponent_basis([channel.sigma for channel in channels])
+        if colour is None:
+            independent = _mirror([channel.correlation for channel in channels])[self._noisy]
+            covariance = np.einsum("oc,cyx->oyx", basis[:, self._noisy] ** 2, independent)
+        else:
+            covariance = _mirror(colour.covariances)
+        centre = covariance.shape[1] // 2
+        # Grey that is stored as RGB has no noise at all in two of its opponent channels.
+        variance = covariance[:, centre, centre] = np.maximum(covariance[:, centre, centre], 1e-4)
+        self.covariance = covariance / variance[:, None, None]
+        self._strength, sigma = strength, np.sqrt(variance) * _allowance(self.covariance)
+        self._to_opponent = (basis / sigma[:, None]).astype(np.float32)
+        self._from_opponent = (basis.T * sigma).astype(np.float32)
 
     def forward(self, pixels: NDArray[Any]) -> Planes:
-        return _mix(self._basis, (pixels - self._level) / self._sigma).clip(-1e12, 1e12).astype(np.float32)
+        """Stabilise (channels, y, x) floats. NaN stays NaN, and in colour spreads to the pixel's channels."""
+        planes = np.zeros(pixels.shape, np.float32)
+        for index in self._noisy:
+            _forward(pixels[index].ravel(), self._constants(index), planes[index].ravel())
+        return planes if len(planes) == 1 else _mix(self._to_opponent, planes)
 
     def inverse(self, denoised: Planes, pixels: NDArray[Any]) -> NDArray[Any]:
-        return pixels + self._sigma * _mix(self._basis.T, denoised - self.forward(pixels))
+        """Bring the estimate for `pixels` back to their units and dtype."""
+        if len(denoised) > 1:
+            denoised = _mix(self._from_opponent, denoised)
+            # The stages never saw a pixel that lacks a channel, so its other channels are left as they are.
+            denoised[:, np.logical_or.reduce([np.isnan(pixels[index]) for index in self._noisy])] = np.nan
+        result = np.array(pixels, order="C")
+        largest = float(np.finfo(result.dtype).max)
+        for index in self._noisy:
+            constants, bias = self._constants(index), self._biases[index]
+            _inverse(denoised[index].ravel(), constants, bias, largest, result[index].ravel())
+        return result
+
+    def _constants(self, index: int) -> tuple[float, float, float, float]:
+        curve = self._curves[index]
+        unit = curve.unit * self._strength
+        return float(curve.offset), unit, curve.gain / curve.unit * self._strength, float(self._strength)
+
+
+def _allowance(correlation: Covariance) -> Floats:
+    """How far to overstate correlated noise: 1 for white noise, and 1.25 if it is blurred by one pixel.
+
+    A patch holds fewer independent values of such noise, so matching finds patches that share it, and a group
+    averages less of it away. The exponent is near the best for both BM3D and NLM on blurred white noise.
+    """
+    return np.minimum((correlation**2).sum(axis=(1, 2)) ** 0.12, 1.4)
+
+
+def _mirror(quadrants: Sequence[Lags]) -> Covariance:
+    size = max(max(np.shape(quadrant)) for quadrant in quadrants)
+    square = [np.pad(quadrant, [(0, size - n) for n in np.shape(quadrant)]) for quadrant in quadrants]
+    return np.pad(np.array(square, float), [(0, 0), (size - 1, 0), (size - 1, 0)], mode="reflect")
+
+
+def _mix(matrix: NDArray[np.float32], planes: Planes) -> Planes:
+    mixed = np.empty(planes.shape, np.float32)
+    red, green, blue = (plane.ravel() for plane in planes)
+    for weights, plane in zip(matrix, mixed, strict=True):
+        _weighted_sum(weights[0], red, weights[1], green, weights[2], blue, plane.ravel())
+    return mixed
+
+
+@kernel
+def _weighted_sum(a: float, x: Planes, b: float, y: Planes, c: float, z: Planes, out: Planes) -> None:
+    for i in range(len(out)):
+        out[i] = a * x[i] + b * y[i] + c * z[i]
+
+
+@kernel
+def _stabilise(pixel: float, offset: float, per_unit: float, bend: float) -> float:
+    """`Curve.stabilise` for one pixel."""
+    scaled = (pixel - offset) * per_unit
+    scaled = 1e30 if scaled > 1e30 else -1e30 if scaled < -1e30 else scaled
+    if bend != 0:
+        scaled = 2 * scaled / (1 + math.sqrt(1 + max(bend * scaled, 0.0)))
+    return _LIMIT if scaled > _LIMIT else -_LIMIT if scaled < -_LIMIT else scaled
+
+
+@kernel
+def _forward(pixels: NDArray[Any], constants: tuple[float, float, float, float], out: Planes) -> None:
+    offset, unit, bend, _ = constants
+    for i in range(len(out)):
+        out[i] = _stabilise(pixels[i], offset, 1 / unit, bend)
+
+
+@kernel
+def _inverse(
+    denoised: Planes,
+    constants: tuple[float, float, float, float],
+    bias: Floats,
+    largest: float,
+    pixels: NDArray[Any],
+) -> None:
+    offset, unit, bend, strength = constants
+    for i in range(len(pixels)):
+        before, after = _stabilise(pixels[i], offset, 1 / unit, bend), float(denoised[i])
+        moved = abs(after - before)
+        if not (moved > 0 and abs(before) < _LIMIT):
+            continue
+        estimate = offset + unit * after * (1 + max(bend * after, 0.0) / 4)
+        if bend != 0:
+            position = min(max((after * strength + REACH) * _KNOTS_PER_UNIT, 0.0), len(bias) - 1.001)
+            knot = int(position)
+            estimate += bias[knot] + (position - knot) * (bias[knot + 1] - bias[knot])
+        if moved < _UNTOUCHED:
+            estimate = pixels[i] + (estimate - pixels[i]) * moved / _UNTOUCHED
+        pixels[i] = min(max(estimate, -largest), largest)

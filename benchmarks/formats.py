@@ -52,7 +52,8 @@ def compare(before: Image, after: Image) -> tuple[int, int]:
         raise ValueError(f"the shape {before.shape} became {after.shape}")
     if before.dtype != after.dtype and not widened:
         raise ValueError(f"{before.dtype} became {after.dtype}")
-    if before.nodata != after.nodata and before.nodata == before.nodata:
+    # NaN is invalid whether or not it is declared.
+    if before.nodata != after.nodata and not np.isnan(before.nodata or 0):
         raise ValueError(f"nodata {before.nodata} became {after.nodata}")
     depth = np.prod([size for size, axis in zip(before.shape, before.axes, strict=True) if axis not in "YX"])
     side = max(64, int((_BLOCK_SAMPLES / depth) ** 0.5) // 512 * 512 or 256)

@@ -2,7 +2,7 @@
 
     python -m benchmarks.scale FOLDER [--shrink 8] [--only memory throughput ...]
 
-FOLDER is for scratch files, and needs 6 GB at full size. `--shrink` divides every side, for a quick trial.
+FOLDER is for scratch files, and needs 11 GB at full size. `--shrink` divides every side, for a quick trial.
 """
 
 import argparse
@@ -133,11 +133,13 @@ def cores(inputs: Inputs) -> None:
     ):
         with inputs.made(write, size) as path:
             run = denoise(path)
-        # Importing the libraries, before the job's own clock starts, takes one core.
-        imports = run.seconds - run.report["seconds"]
+            # Again in this process, to leave out the imports, which can use only one core.
+            started, cpu_before = time.perf_counter(), time.process_time()
+            pipeline.denoise_file(path, workers=2)
+            busy = (time.process_time() - cpu_before) / (time.perf_counter() - started)
         print(
-            f"{name}: {run.seconds:.1f} s, {run.cpu_seconds / run.seconds:.2f} of 2 cores busy, "
-            f"{(run.cpu_seconds - imports) / run.report['seconds']:.2f} after {imports:.1f} s of imports"
+            f"{name}: {run.seconds:.1f} s, {run.cpu_seconds / run.seconds:.2f} of 2 cores busy "
+            f"({busy:.2f} once the libraries are loaded)"
         )
 
 

@@ -25,6 +25,8 @@ class Bm3dStage:
     group_transform: str
     noise_multiple: float
     """Coefficients are shrunk against this many σ."""
+    chroma_strength: float
+    """And this many times more in every channel but the first."""
     noisy_share: float
     """Patches are matched on a blend of the earlier estimate and this much of the noisy image."""
 
@@ -53,13 +55,14 @@ class Bm3dStage:
 
         estimate = np.empty((len(noisy), *tile.shape), np.float32)
         for channel in range(len(noisy)):
+            multiple = self.noise_multiple * (self.chroma_strength if channel else 1)
             totals = filter_groups(
                 noisy[channel],
                 None if previous is None else previous[channel],
                 groups,
                 tile.columns.start - self.halo,
                 (self.transform, self.group_transform),
-                spectrum(TRANSFORMS[self.transform], covariance[channel], self.noise_multiple),
+                spectrum(TRANSFORMS[self.transform], covariance[channel], multiple),
             )
             weighted_mean(totals, self.halo, estimate[channel])
         return estimate

@@ -78,7 +78,7 @@ def bm3d_stage(noisy, basic, covariance, stage):
                 np.tensordot(across, [patch @ plane[y : y + 8, x : x + 8] @ patch.T for y, x in members], 1)
                 for plane in (noisy[channel], pilot[channel])
             )
-            level = stage.noise_multiple**2 * variance
+            level = (stage.noise_multiple * (stage.chroma_strength if channel else 1)) ** 2 * variance
             factors = 1.0 * (observed**2 > level) if basic is None else estimated**2 / (estimated**2 + level)
             factors[0, 0, 0] = 1
             weight = 1 / np.sum(factors**2 * variance)

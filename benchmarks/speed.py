@@ -1,6 +1,6 @@
 """Quality and one-thread speed of our presets and of the peers, side by side.
 
-Speed is the median of five turns on a 1024² picture, after a call that compiles. Everyone takes a turn in each
+Speed is the median of five turns on a 1024² picture, after a call that compiles. All take a turn in each
 round, so a change in the machine's pace meets all alike.
 """
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from engine.bm3d.aggregation import KAISER, Totals
 from engine.bm3d.matching import PATCH, RANK_MASK, Groups
-from engine.bm3d.shrinkage import AREA, Spectrum, shrink
+from engine.bm3d.shrinkage import AREA, Shrinkage, shrink
 from engine.bm3d.transforms import TRANSFORMS
 from engine.jit import inlined, kernel
 from engine.simd import Array, Buffer, Value, aligned_zeros, transpose, unrolled
@@ -42,7 +42,7 @@ def filter_groups(
     groups: Groups,
     left: int,
     transforms: tuple[str, str],
-    spectrum: Spectrum,
+    shrinkage: Shrinkage,
 ) -> Totals:
     """Filter by hard thresholding or, given a pilot, by Wiener shrinkage.
 
@@ -62,7 +62,7 @@ def filter_groups(
     strips = np.flatnonzero(np.diff((groups.columns + left) // STRIP, prepend=-np.inf, append=np.inf))
     totals = Totals(*np.zeros((2, *noisy.shape), np.float32))
     run = _filter(size, pilot is not None, *transforms)
-    run(noisy, noisy if pilot is None else pilot, groups, strips, spectrum, scratch, totals)
+    run(noisy, noisy if pilot is None else pilot, groups, strips, shrinkage, scratch, totals)
     return totals
 
 
@@ -74,7 +74,7 @@ def _filter(largest: int, wiener: bool, transform: str, group_transform: str) ->
         pilot: Array,
         groups: Groups,
         strips: Array,
-        spectrum: Spectrum,
+        shrinkage: Shrinkage,
         scratch: _Scratch,
         totals: Totals,
     ) -> None:
@@ -100,7 +100,7 @@ def _filter(largest: int, wiener: bool, transform: str, group_transform: str) ->
                     for column in range(first, stop):
                         size = _locate(groups, row, column, scratch)
                         _filter_group(
-                            scratch, size, spectrum, totals, largest, wiener, transform, group_transform
+                            scratch, size, shrinkage, totals, largest, wiener, transform, group_transform
                         )
                     row += 1
                 if y >= rows[0]:
@@ -130,7 +130,7 @@ def _locate(groups: Groups, row: int, column: int, scratch: _Scratch) -> int:
 def _filter_group(
     scratch: _Scratch,
     size: int,
-    spectrum: Spectrum,
+    shrinkage: Shrinkage,
     totals: Totals,
     largest: int,
     wiener: bool,
@@ -142,7 +142,7 @@ def _filter_group(
         if wiener:
             _gather(scratch.pilot_ring, scratch.places[k], scratch.pilot_group, k, transform)
     noise_left = shrink(
-        scratch.noisy_group, scratch.pilot_group, size, spectrum, largest, wiener, group_transform
+        scratch.noisy_group, scratch.pilot_group, size, shrinkage, largest, wiener, group_transform
     )
     weight = np.float32(1) / noise_left
     for k in range(size):

@@ -15,9 +15,9 @@ _PATCH_TRANSFORMS = ("bior1.5", "dct")
 class Bm3d(Method):
     summary = "Groups similar 8×8 patches and filters them together, in two stages. The best quality."
     presets: ClassVar[dict[str, dict[str, Any]]] = {
-        "fast": {"search_radius": 5, "group_size": 8, "wiener_group_size": 8, "wiener_strength": 1.1},
+        "fast": {"search_radius": 5, "group_size": 8, "wiener_group_size": 8, "wiener_strength": 1.05},
         "default": {},
-        "best": {"search_radius": 22, "step": 2, "wiener_strength": 0.93},
+        "best": {"search_radius": 22, "step": 2, "wiener_strength": 0.92},
     }
 
     search_radius: int = parameter(15, "How far to look for similar patches", range(1, LARGEST_RADIUS + 1))
@@ -29,7 +29,10 @@ class Bm3d(Method):
     )
     wiener_match_threshold: float = parameter(400.0, "The same in stage two", (0, 1e6))
     hard_threshold: float = parameter(2.7, "Stage one drops coefficients under this many σ", (0, 100))
-    wiener_strength: float = parameter(1.0, "Stage two assumes this many times the noise", (0.01, 100))
+    wiener_strength: float = parameter(0.95, "Stage two assumes this many times the noise", (0.01, 100))
+    wiener_sharpness: float = parameter(
+        0.4, "Bends stage two's shrinkage towards all or nothing; 0 is Wiener's own", (0, 1)
+    )
     chroma_strength: float = parameter(
         1.15, "Both stages shrink the colour differences of RGB this many times harder", (0.01, 100)
     )
@@ -51,6 +54,7 @@ class Bm3d(Method):
             group_transform=self.group_transform,
             noise_multiple=self.hard_threshold,
             chroma_strength=self.chroma_strength,
+            sharpness=self.wiener_sharpness,
             noisy_share=self.noisy_share,
         )
         wiener = replace(

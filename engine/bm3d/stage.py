@@ -7,7 +7,7 @@ import numpy as np
 from engine.bm3d.aggregation import weighted_mean
 from engine.bm3d.filtering import STRIP, filter_groups
 from engine.bm3d.matching import PATCH, match
-from engine.bm3d.shrinkage import spectrum
+from engine.bm3d.shrinkage import shrinkage_for
 from engine.bm3d.transforms import TRANSFORMS
 from engine.stage import Covariance, Planes, Tile, checked, window_of
 
@@ -27,6 +27,7 @@ class Bm3dStage:
     """Coefficients are shrunk against this many σ."""
     chroma_strength: float
     """And this many times more in every channel but the first."""
+    sharpness: float
     noisy_share: float
     """Patches are matched on a blend of the earlier estimate and this much of the noisy image."""
 
@@ -62,7 +63,7 @@ class Bm3dStage:
                 groups,
                 tile.columns.start - self.halo,
                 (self.transform, self.group_transform),
-                spectrum(TRANSFORMS[self.transform], covariance[channel], multiple),
+                shrinkage_for(TRANSFORMS[self.transform], covariance[channel], multiple, self.sharpness),
             )
             weighted_mean(totals, self.halo, estimate[channel])
         return estimate

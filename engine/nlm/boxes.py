@@ -1,27 +1,31 @@
-"""Sums over a patch, as a pass down the columns and a pass along the rows.
+"""Sums over a square: a pass down the columns into a band of rows, and a pass along them.
 
 Every pixel's sum is the same tree of additions. A running sum would be cheaper, but its rounding would depend
 on where the tile starts.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable
+from typing import Any
 
-from engine.simd import Buffer, Value, add_up
+from engine.simd import LANES, Value, add_up
 
 ROWS = 8
 """Rows summed at once, so that they share their loads and partial sums."""
 
 
-def sums_down(rows: Sequence[Value], patch: int) -> list[Value]:
-    """The sum of each `patch` consecutive rows. LLVM merges the subtrees that neighbours have in common."""
+def sum_down(block: Any, term: Callable[[Any], Value], y: Any, x: Any, side: int) -> None:
+    """Fill a vector's width of the band with sums of `term(flat position)`, for the rows from y on."""
+    terms = [term((y + row - side // 2) * block.stride + x) for row in range(ROWS + side - 1)]
 
     def tree(first: int, count: int) -> Value:
+        # Split at powers of two, as neighbouring rows then have subtrees in common, which LLVM merges.
         head = 1 << (count - 1).bit_length() >> 1
-        return tree(first, head) + tree(first + head, count - head) if head else rows[first]
+        return tree(first, head) + tree(first + head, count - head) if head else terms[first]
 
-    return [tree(first, patch) for first in range(len(rows) - patch + 1)]
+    for row in range(ROWS):
+        block.band.store(block.stride * row + x + LANES, tree(row, side))
 
 
-def sum_across(buffer: Buffer, at: int, patch: int) -> Value:
-    """The sum of the `patch` values centred on each of a vector's."""
-    return add_up([buffer.load(at + dx - patch // 2) for dx in range(patch)])
+def sum_across(block: Any, row: Any, x: Any, side: int) -> Value:
+    """The finished sums for a vector in a row of the band."""
+    return add_up([block.band.load(row * block.stride + x + (LANES + dx - side // 2)) for dx in range(side)])

@@ -4,24 +4,40 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from engine.method import Method, parameter
-from engine.nlm.patchwise import PatchwiseStage
+from engine.nlm.stage import NlmStage
 
 
 @dataclass(frozen=True)
 class Nlm(Method):
-    summary = "Patchwise non-local means: averages similar patches. Gentler on fine texture than it is sharp."
+    summary = (
+        "Patchwise non-local means: a weighted mean of similar patches. Faster than BM3D, and less exact."
+    )
     presets: ClassVar[dict[str, dict[str, Any]]] = {
-        "fast": {"search_radius": 3},
+        "fast": {"search_radius": 3, "h": 0.75},
         "default": {},
-        "best": {"search_radius": 7},
+        "best": {
+            "patch_size": 7,
+            "search_radius": 7,
+            "h": 0.55,
+            "aggregation": "averaged",
+            "own_weight": 0.001,
+        },
     }
 
     patch_size: int = parameter(5, "The side of a patch", range(1, 17, 2))
     search_radius: int = parameter(5, "How far to look for similar patches", range(1, 33))
     h: float = parameter(0.65, "How fast a weight falls with distance, in σ; more is smoother", (0.01, 100))
-    least_own_weight: float = parameter(
-        0.01, "A patch weighs as much as its best match, but no less than this", (1e-6, 1)
+    aggregation: str = parameter(
+        "pooled",
+        "A pixel pools the weights of the patches around it, or averages their estimates, which is slower",
+        ("pooled", "averaged"),
+    )
+    own_weight: float = parameter(
+        0.3, "What a patch weighs in its own mean; when averaged, that of its best match if more", (1e-6, 1)
     )
 
-    def stages(self) -> tuple[PatchwiseStage]:
-        return (PatchwiseStage(self.patch_size, self.search_radius, self.h, self.least_own_weight),)
+    def stages(self) -> tuple[NlmStage]:
+        pooled = self.aggregation == "pooled"
+        # Over the whole patch, flat patches with their many matches would outweigh an edge beside them.
+        middle = self.patch_size // 4 * 2 + 1 if pooled else self.patch_size
+        return (NlmStage(self.patch_size, self.search_radius, self.h, self.own_weight, pooled, middle),)

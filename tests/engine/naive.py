@@ -1,4 +1,4 @@
-"""Slow, plain versions of the methods, in float64, that read like the papers. They share no code with ours."""
+"""Slow, plain versions of the methods, in float64, that read like the papers."""
 
 from itertools import product
 
@@ -80,6 +80,7 @@ def bm3d_stage(noisy, basic, covariance, stage):
             )
             level = (stage.noise_multiple * (stage.chroma_strength if channel else 1)) ** 2 * variance
             factors = 1.0 * (observed**2 > level) if basic is None else estimated**2 / (estimated**2 + level)
+            factors += stage.sharpness * (3 * factors**2 - 2 * factors**3 - factors)
             factors[0, 0, 0] = 1
             weight = 1 / np.sum(factors**2 * variance)
             back = np.linalg.inv(patch)
@@ -99,13 +100,16 @@ def nlm(noisy, covariance, stage):
     noise = covariance.mean(axis=0)
     offsets = [offset for offset in product(range(-radius, radius + 1), repeat=2) if offset != (0, 0)]
     expected = np.array([2 * (lag(noise, 0, 0) - lag(noise, *offset)) for offset in offsets])
-    total = np.zeros_like(noisy)
+    numerator, denominator = np.zeros((2, *noisy.shape))
+    middle = np.pad(np.ones((stage.middle,) * 2), (side - stage.middle) // 2)
     for y, x in product(range(pad - side + 1, pad + height), range(pad - side + 1, pad + width)):
         patch = noisy[:, y : y + side, x : x + side]
         others = np.array([noisy[:, y + dy : y + dy + side, x + dx : x + dx + side] for dy, dx in offsets])
         distances = np.mean((others - patch) ** 2, axis=(1, 2, 3))
         weights = np.exp(-np.maximum(distances - expected, 0) / (stage.h**2 * lag(noise, 0, 0)))
-        own = max(weights.max(), stage.least_own_weight)
+        own = stage.own_weight if stage.pooled else max(weights.max(), stage.own_weight)
         estimate = (np.tensordot(weights, others, 1) + own * patch) / (weights.sum() + own)
-        total[:, y : y + side, x : x + side] += estimate
-    return total[:, pad:-pad, pad:-pad] / side**2
+        say = middle * (weights.sum() + own if stage.pooled else 1)
+        numerator[:, y : y + side, x : x + side] += say * estimate
+        denominator[:, y : y + side, x : x + side] += say
+    return numerator[:, pad:-pad, pad:-pad] / denominator[:, pad:-pad, pad:-pad]

@@ -13,11 +13,12 @@ from tests.engine.scenes import correlated, run, scene, white
         ({"search_radius": 2}, correlated(), (130, 7)),
         ({"search_radius": 3, "h": 0.4}, correlated(3), (20, 21)),
         ({"search_radius": 10, "patch_size": 7}, white(), (5, 17)),
-        ({"search_radius": 16, "patch_size": 1, "least_own_weight": 1.0}, white(), (9, 16)),
+        ({"search_radius": 16, "patch_size": 1, "own_weight": 1.0}, white(), (9, 16)),
     ],
 )
-def test_nlm_agrees_with_the_paper(settings, covariance, shape):
-    (stage,) = Nlm(**settings).stages()
+@pytest.mark.parametrize("aggregation", ["pooled", "averaged"])
+def test_nlm_agrees_with_the_paper(settings, covariance, shape, aggregation):
+    (stage,) = Nlm(aggregation=aggregation, **settings).stages()
     noisy = scene(shape, len(covariance))
     wanted = naive.nlm(noisy, covariance, stage)
     np.testing.assert_allclose(run(stage, noisy, None, covariance), wanted, atol=2e-4)

@@ -1,4 +1,4 @@
-"""The kernels' tests again, in fresh processes, as other CPUs would compile them and with every access checked."""
+"""The kernels' tests again: as other CPUs would compile them, and with every access checked."""
 
 import os
 import platform

@@ -1,0 +1,101 @@
+"""A tile is worked on in blocks that stay in cache through all the offsets."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from engine.jit import inlined
+from engine.nlm.boxes import ROWS
+from engine.simd import LANES, Array, aligned_zeros
+
+_MOST = 96, 192
+
+
+class Block(NamedTuple):
+    """Planes of one shape, addressed flat. Loops overrun into their margins, which nothing then uses."""
+
+    pixels: Array
+    change: Array
+    """For each channel: the noisy pixels, and a sum of differences from them."""
+    weights: Array
+    totals: Array
+    spare: Array
+    band: Array
+    """The column sums of `ROWS` rows, after a vector of slack."""
+    plane_size: int
+    stride: int
+    halo: int
+    top: int
+    left: int
+    height: int
+    width: int
+    """Where the pixels to estimate start, and the most that there is room for."""
+
+
+class Box(NamedTuple):
+    top: int
+    bottom: int
+    left: int
+    right: int
+
+
+def block_shape(tile_shape: tuple[int, int], halo: int) -> tuple[int, int]:
+    """The tile is cut evenly. Rows start on a vector, with a row of slack above and a band of it below."""
+    height, width = (-(-extent // -(-extent // most)) for extent, most in zip(tile_shape, _MOST, strict=True))
+    return height + 2 * (halo + 1) + ROWS, _whole_vectors(width) + 2 * _whole_vectors(halo)
+
+
+def make_block(channels: int, tile_shape: tuple[int, int], halo: int) -> Block:
+    rows, stride = block_shape(tile_shape, halo)
+    pixels, change = aligned_zeros((2, channels, rows, stride))
+    weights, totals, spare = aligned_zeros((3, rows, stride))
+    band, top, left = aligned_zeros((ROWS + 1, stride)), halo + 1, _whole_vectors(halo)
+    room = rows - 2 * top - ROWS, stride - 2 * left
+    return Block(pixels, change, weights, totals, spare, band, rows * stride, stride, halo, top, left, *room)
+
+
+def _whole_vectors(length: int) -> int:
+    return -(-length // LANES) * LANES
+
+
+@inlined
+def fetch(block: Block, noisy: Array, y0: int, x0: int) -> Box:
+    """Copy in the block that starts at (y0, x0) of the tile, and return where its core lies."""
+    halo = block.halo
+    rows = min(block.height + 2 * halo, noisy.shape[1] - y0)
+    columns = min(block.width + 2 * halo, noisy.shape[2] - x0)
+    for channel, y in np.ndindex(len(noisy), rows):
+        source = noisy[channel, y0 + y, x0:]
+        target = block.pixels[channel, block.top - halo + y, block.left - halo :]
+        for x in range(columns):
+            target[x] = source[x]
+    block.change[:] = 0
+    return Box(block.top, block.top + rows - 2 * halo, block.left, block.left + columns - 2 * halo)
+
+
+@inlined
+def deliver(block: Block, core: Box, estimate: Array, y0: int, x0: int) -> None:
+    """Write out the noisy pixels plus `change` over `totals`."""
+    for channel, row in np.ndindex(len(estimate), core.bottom - core.top):
+        y, left, target = core.top + row, core.left, estimate[channel, y0 + row, x0:]
+        pixels, change = block.pixels[channel, y, left:], block.change[channel, y, left:]
+        totals = block.totals[y, left:]
+        for x in range(core.right - left):
+            target[x] = pixels[x] + change[x] / totals[x]
+
+
+@inlined
+def widened(box: Box, margin: int) -> Box:
+    return Box(box.top - margin, box.bottom + margin, box.left - margin, box.right + margin)
+
+
+@inlined
+def with_those_before(box: Box, dy: int, dx: int) -> Box:
+    """The box, and the pixels from which the offset (dy ≥ 0, dx) leads into it."""
+    return Box(box.top - dy, box.bottom, box.left - max(dx, 0), box.right - min(dx, 0))
+
+
+@inlined
+def vectors(box: Box, margin: int) -> Any:
+    """The starts of the aligned vectors that cover a row of the box and a margin."""
+    return range((box.left - margin) & -LANES, box.right + margin, LANES)

@@ -49,6 +49,7 @@ _JOB_FLAGS = {
         ("--workers", "N", "threads (default: the cores that this process may use)"),
         ("--memory", "SIZE", "a bound on the peak, such as 2GB; a job that cannot fit is refused"),
         ("--tile", "N", "the longest side of a tile, in pixels (default: up to 1024)"),
+        ("--scheduler", "ADDRESS", "run on the dask.distributed cluster at tcp://HOST:PORT"),
     ],
 }
 

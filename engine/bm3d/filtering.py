@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from engine.bm3d.aggregation import KAISER, Totals
-from engine.bm3d.matching import PATCH, RANK_MASK, Groups
+from engine.bm3d.matching import PATCH, RANK_MASK, Groups, group_size
 from engine.bm3d.shrinkage import AREA, Shrinkage, shrink
 from engine.bm3d.transforms import TRANSFORMS
 from engine.jit import inlined, kernel
@@ -67,7 +67,7 @@ def filter_groups(
 
 
 @cache
-def _filter(largest: int, wiener: bool, transform: str, group_transform: str) -> Callable[..., None]:
+def _filter(largest: int, wiener: bool, transform: str, across: str) -> Callable[..., None]:
     @kernel
     def filter_strips(
         noisy: Array,
@@ -99,9 +99,10 @@ def _filter(largest: int, wiener: bool, transform: str, group_transform: str) ->
                         scratch.ring_rows[dy] = (y - radius + dy) % window * ring_width - left
                     for column in range(first, stop):
                         size = _locate(groups, row, column, scratch)
-                        _filter_group(
-                            scratch, size, shrinkage, totals, largest, wiener, transform, group_transform
-                        )
+                        noise = _filter_group(scratch, size, shrinkage, largest, wiener, transform, across)
+                        weight = groups.weights[row, column] if groups.weights.size else np.float32(1) / noise
+                        for k in range(size):
+                            _scatter(scratch, k, weight, totals.weights, transform)
                     row += 1
                 if y >= rows[0]:
                     corner, place = (y - radius) * stride + left, (y - radius) % window * ring_width
@@ -114,10 +115,8 @@ def _filter(largest: int, wiener: bool, transform: str, group_transform: str) ->
 
 @inlined
 def _locate(groups: Groups, row: int, column: int, scratch: _Scratch) -> int:
-    """Note where a group's members lie. Its size is the largest power of two that passes the threshold."""
-    size = groups.keys.shape[1]
-    while groups.keys[row, size - 1, column] > groups.limit:
-        size //= 2
+    """Note where a group's members lie, and return how many there are."""
+    size = group_size(groups, row, column)
     for k in range(size):
         rank = groups.keys[row, k, column] & RANK_MASK
         dy, x = groups.offsets[rank, 0], groups.columns[column] + groups.offsets[rank, 1]
@@ -131,22 +130,16 @@ def _filter_group(
     scratch: _Scratch,
     size: int,
     shrinkage: Shrinkage,
-    totals: Totals,
     largest: int,
     wiener: bool,
     transform: str,
-    group_transform: str,
-) -> None:
+    across: str,
+) -> float:
     for k in range(size):
         _gather(scratch.noisy_ring, scratch.places[k], scratch.noisy_group, k, transform)
         if wiener:
             _gather(scratch.pilot_ring, scratch.places[k], scratch.pilot_group, k, transform)
-    noise_left = shrink(
-        scratch.noisy_group, scratch.pilot_group, size, shrinkage, largest, wiener, group_transform
-    )
-    weight = np.float32(1) / noise_left
-    for k in range(size):
-        _scatter(scratch, k, weight, totals.weights, transform)
+    return shrink(scratch.noisy_group, scratch.pilot_group, size, shrinkage, largest, wiener, across)
 
 
 @unrolled

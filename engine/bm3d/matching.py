@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from engine.bm3d.selection import keep_smallest
-from engine.jit import kernel
+from engine.jit import inlined, kernel
 from engine.simd import LANES, Array, Buffer, Value, aligned_zeros, unrolled
 
 PATCH = 8
@@ -38,6 +38,8 @@ class Groups(NamedTuple):
     """(row, member, column), the best first. The first member is the reference itself."""
     limit: int
     """The largest key that passes the match threshold."""
+    weights: Array = np.empty((0, 0), np.float32)
+    """(row, column), for aggregation. Without them, a group weighs one over the noise that is left in it."""
 
 
 class _Offsets(NamedTuple):
@@ -47,6 +49,15 @@ class _Offsets(NamedTuple):
     ranks: Array
     upper_halves: Array
     """For each offset, the distances of the last row of cells, summed in pairs."""
+
+
+@inlined
+def group_size(groups: Groups, row: int, column: int) -> int:
+    """The largest power of two of members that pass the match threshold."""
+    size = groups.keys.shape[1]
+    while groups.keys[row, size - 1, column] > groups.limit:
+        size //= 2
+    return size
 
 
 @cache

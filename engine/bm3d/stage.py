@@ -7,6 +7,7 @@ import numpy as np
 from engine.bm3d.aggregation import weighted_mean
 from engine.bm3d.filtering import STRIP, filter_groups
 from engine.bm3d.matching import PATCH, match
+from engine.bm3d.probability import group_probabilities
 from engine.bm3d.shrinkage import shrinkage_for
 from engine.bm3d.transforms import TRANSFORMS
 from engine.stage import Covariance, Planes, Tile, checked, window_of
@@ -18,7 +19,6 @@ class Bm3dStage:
 
     search_radius: int
     step: int
-    grid_shift: int
     group_size: int
     match_threshold: float
     transform: str
@@ -27,8 +27,10 @@ class Bm3dStage:
     """Coefficients are shrunk against this many σ."""
     chroma_strength: float
     """And this many times more in every channel but the first."""
-    sharpness: float
-    noisy_share: float
+    grid_shift: int = 0
+    probabilistic: bool = False
+    sharpness: float = 0.0
+    noisy_share: float = 0.0
     """Patches are matched on a blend of the earlier estimate and this much of the noisy image."""
 
     @property
@@ -53,6 +55,9 @@ class Bm3dStage:
             self.match_threshold * shared_noise.max(),
             handicap=2 * share**2 * shared_noise,
         )
+
+        if self.probabilistic:
+            groups = groups._replace(weights=group_probabilities(noisy[0], groups, covariance[0]))
 
         estimate = np.empty((len(noisy), *tile.shape), np.float32)
         for channel in range(len(noisy)):

@@ -6,6 +6,7 @@ import numpy as np
 import pywt
 import scipy.fft
 import scipy.linalg
+import scipy.stats
 
 
 def matrix(name, size):
@@ -49,6 +50,19 @@ def group(guide, y, x, radius, size, threshold, handicap):
     return alike[: 2 ** int(np.log2(len(alike)))]
 
 
+def probability(noisy, members, covariance):
+    """The geometric mean of the χ² densities of the members' distances from the first."""
+    (y0, x0), logs = members[0], [scipy.stats.chi2.logpdf(64, 64)]
+    for y, x in members[1:]:
+        variance = lag(covariance, 0, 0) - lag(covariance, y - y0, x - x0)
+        distance = np.sum((noisy[y : y + 8, x : x + 8] - noisy[y0 : y0 + 8, x0 : x0 + 8]) ** 2) / (
+            2 * variance
+        )
+        gamma = (2 * 64 + max(0, 8 - abs(y - y0)) * max(0, 8 - abs(x - x0))) / (2 * 64)
+        logs.append(scipy.stats.chi2.logpdf(max(distance / gamma, 1e-3), 64 / gamma))
+    return np.exp(max(np.mean(logs), -60))
+
+
 def bm3d_stage(noisy, basic, covariance, stage):
     """Hard thresholding if `basic` is None, else Wiener filtering. Planes are (channel, y, x)."""
     radius, (_, height, width) = stage.search_radius, noisy.shape
@@ -83,6 +97,8 @@ def bm3d_stage(noisy, basic, covariance, stage):
             factors += stage.sharpness * (3 * factors**2 - 2 * factors**3 - factors)
             factors[0, 0, 0] = 1
             weight = 1 / np.sum(factors**2 * variance)
+            if stage.probabilistic:
+                weight = probability(noisy[0], members, covariance[0])
             back = np.linalg.inv(patch)
             filtered = back @ np.tensordot(np.linalg.inv(across), factors * observed, 1) @ back.T
             for (y, x), estimate in zip(members, filtered, strict=True):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from engine.bm3d.matching import RANK_MASK, match
-from engine.bm3d.method import Bm3d
+from engine.bm3d.method import Bm3d, Bm3dPw
 from engine.bm3d.transforms import TRANSFORMS
 from tests.engine import naive
 from tests.engine.scenes import correlated, run, scene, white
@@ -63,8 +63,16 @@ def test_matching_refuses_a_window_that_leaves_the_array():
     ],
 )
 def test_both_stages_agree_with_the_paper(settings, covariance):
+    assert_agrees_with_the_paper(Bm3d(search_radius=3, **settings), covariance)
+
+
+def test_probabilistic_weights_agree_with_the_thesis():
+    assert_agrees_with_the_paper(Bm3dPw(search_radius=3, match_threshold=3.0), correlated())
+
+
+def assert_agrees_with_the_paper(method, covariance):
     noisy, previous = scene((13, 141), len(covariance)), None
-    for stage in Bm3d(search_radius=3, **settings).stages():
+    for stage in method.stages():
         wanted = naive.bm3d_stage(noisy, previous, covariance, stage)
         error = abs(run(stage, noisy, previous, covariance) - wanted)
         # float32 may put the odd coefficient or match on the other side of a threshold.

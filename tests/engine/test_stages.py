@@ -31,9 +31,13 @@ def spans(draw, most):
 @settings(max_examples=15)
 @given(spans(130), spans(300), st.sampled_from([1, 3]))
 def test_any_tile_has_the_bits_of_the_whole_plane(name, preset, down, across, channels):
+    assert_tiles_alike(stages(name, preset), down, across, correlated(channels))
+
+
+def assert_tiles_alike(stages, down, across, covariance):
     (height, rows), (width, columns) = down, across
-    noisy, previous, covariance = scene((height, width), channels), None, correlated(channels)
-    for stage in stages(name, preset):
+    noisy, previous = scene((height, width), len(covariance)), None
+    for stage in stages:
         whole = run(stage, noisy, previous, covariance)
         tile = run(stage, noisy, previous, covariance, rows, columns)
         np.testing.assert_array_equal(tile, whole[:, rows][:, :, columns])

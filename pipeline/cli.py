@@ -16,6 +16,7 @@ from pipeline.errors import InputError
 if TYPE_CHECKING:
     from pipeline.job import Job
 
+_OUTPUT = "ends in .zarr, .ome.zarr, .tif or .ome.tif (default: NAME.denoised.zarr beside the input)"
 _JOB_FLAGS = {
     "method": [
         ("--method", "NAME", "bm3d (the default), nlm, or another that `methods` lists"),
@@ -115,23 +116,64 @@ def _info(input: str, **flags: Any) -> tuple[Any, str]:
     return info, format_info(info)
 
 
-def _methods() -> tuple[Any, str]:
+def _preview(input: str, output: str | None, overwrite: bool, **flags: Any) -> tuple[Any, str]:
+    _load_libraries()
+    from pipeline.preview import View, write_preview
+    from pipeline.preview.variants import make_variants
+    from pipeline.progress import ConsoleProgress
+
+    view = View(**{name: flags.pop(name) for name in ("at", "plane", "channel", "size")})
+    jobs = make_variants(_parameters(flags.pop("set")), **flags)
+    facts = write_preview(input, jobs, view, output, overwrite, ConsoleProgress())
+    return facts, "Wrote {output}: {summary}".format(**facts)
+
+
+def _compare(reference: str, image: str, data_range: float | None, **flags: Any) -> tuple[Any, str]:
+    _load_libraries()
+    from pipeline.compare import compare_files, format_comparison
+    from pipeline.progress import ConsoleProgress
+
+    result = compare_files(reference, image, _job(**flags), data_range, ConsoleProgress())
+    return result, format_comparison(result)
+
+
+def _methods(name: str | None) -> tuple[Any, str]:
     from pipeline.catalogue import format_methods, list_methods
 
-    methods = list_methods()
+    methods = list_methods(name)
     return methods, format_methods(methods)
 
 
-def _job(set: list[str] | None, **flags: Any) -> "Job":
+def _job(set: list[str] | None = None, **flags: Any) -> "Job":
     from pipeline.job import make_job
 
+    return make_job(**flags, parameters=_parameters(set))
+
+
+def _parameters(assignments: list[str] | None) -> dict[str, str]:
     parameters = {}
-    for assignment in set or []:
+    for assignment in assignments or []:
         name, equals, value = assignment.partition("=")
         if not equals:
             raise InputError(f"--set takes KEY=VALUE, such as search_radius=10, not {assignment!r}.")
         parameters[name.strip()] = value.strip()
-    return make_job(**flags, parameters=parameters)
+    return parameters
+
+
+def _point(text: str) -> tuple[int, int]:
+    try:
+        y, x = map(int, text.split(","))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"give a row and a column, such as 1200,800, not {text!r}") from None
+    return y, x
+
+
+def _plane(text: str) -> dict[str, int]:
+    if not re.fullmatch(r"\d+|[a-z]=\d+(,[a-z]=\d+)*", text := text.replace(" ", ""), re.IGNORECASE):
+        raise argparse.ArgumentTypeError(
+            f"give an index such as 12, or several such as T=3,Z=12, not {text!r}"
+        )
+    return {letter: int(index) for letter, index in re.findall(r"([A-Z]?)=?(\d+)", text.upper())}
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -151,19 +193,47 @@ def _parser() -> argparse.ArgumentParser:
     _add_job_flags(
         add("info", _info, "show an image's axes and noise, and the plan, memory and time of its job")
     )
-    add("methods", _methods, "list the methods and their parameters")
+    _add_preview_flags(add("preview", _preview, "draw a crop before and after, and what was removed"))
+    _add_compare_flags(add("compare", _compare, "measure MSE, RMSE, PSNR and SSIM against a reference"))
+    methods = add("methods", _methods, "list the methods and their parameters")
+    methods.add_argument("name", nargs="?", help="list only this method, in full")
     return parser
 
 
-def _add_job_flags(parser: argparse.ArgumentParser) -> None:
+def _add_preview_flags(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = (
+        "--method, --preset, --strength and --set take lists, such as --method bm3d,nlm --strength 1,1.5. "
+        "Each combination gets a row."
+    )
+    flag = parser.add_argument_group("crop (by default, one with content)").add_argument
+    flag("--at", metavar="Y,X", type=_point, help="the row and column of its centre")
+    flag("--plane", metavar="N", type=_plane, default={}, help="of a stack, from 0: 12, or T=3,Z=12")
+    flag("--channel", metavar="N", type=int, help="from 0; RGB is otherwise shown in colour")
+    flag("--size", metavar="N", type=int, default=256, help="its side in pixels (default: 256)")
+    _add_job_flags(parser, "ends in .png (default: NAME.preview.png beside the input)")
+    parser.add_argument("--overwrite", action="store_true", help="replace a file that is not a preview")
+
+
+def _add_compare_flags(parser: argparse.ArgumentParser) -> None:
+    flag = parser.add_argument
+    flag("reference", help="the clean image")
+    flag("image", help="the image to judge, in any format and axis order")
+    flag(
+        "--data-range",
+        metavar="R",
+        type=float,
+        help="white minus black, for PSNR and SSIM (default: 255 or 65535 for a reference of 8- or 16-bit "
+        "integers, and otherwise its greatest value minus its least)",
+    )
+    flag("--axes", metavar="ZCYX", help="a letter for each axis of the reference, in place of what it says")
+    flag("--series", metavar="N", help="compare only this image of a file that holds several, counted from 0")
+    flag("--nodata", metavar="V", help="pixels of this value are skipped")
+
+
+def _add_job_flags(parser: argparse.ArgumentParser, output: str = _OUTPUT) -> None:
     """Values stay text, and flags not given stay None: the job model parses them and holds the defaults."""
     parser.add_argument("input", help="a TIFF, Zarr, PNG or JPEG image")
-    parser.add_argument(
-        "-o",
-        "--output",
-        metavar="PATH",
-        help="ends in .zarr, .ome.zarr, .tif or .ome.tif (default: NAME.denoised.zarr beside the input)",
-    )
+    parser.add_argument("-o", "--output", metavar="PATH", help=output)
     parser.add_argument("--config", metavar="JOB.toml", help="the same settings from a file; flags win")
     for title, flags in _JOB_FLAGS.items():
         group = parser.add_argument_group(title)

@@ -1,0 +1,89 @@
+"""The preview as a file. It carries a mark, by which the next preview knows that it may replace it."""
+
+import io
+import os
+import uuid
+import zlib
+from pathlib import Path
+
+from PIL import Image, PngImagePlugin
+
+from pipeline.errors import InputError
+from pipeline.formats import default_output
+from pipeline.formats.files import is_local, locate, open_file
+from pipeline.image import Source
+
+_MARK = "tiledenoise preview"
+_FORMAT_VERSION = 1
+
+
+def encode(sheet: Image.Image) -> bytes:
+    notes, buffer = PngImagePlugin.PngInfo(), io.BytesIO()
+    notes.add_text(_MARK, _signature(sheet))
+    sheet.save(buffer, "PNG", pnginfo=notes)
+    return buffer.getvalue()
+
+
+def default_path(source: Source) -> str:
+    """Beside the input or, as a URL is often read-only, in the current folder."""
+    stem = default_output(source).rpartition(".denoised.")[0]
+    return (stem if is_local(stem) else stem.partition("?")[0].rpartition("/")[2]) + ".preview.png"
+
+
+def check_path(path: str, source: Source, overwrite: bool) -> None:
+    """Raise InputError if writing there would cost the user anything."""
+    if not path.lower().endswith(".png"):
+        raise InputError(f"A preview is a PNG, and {path} is not named as one. End it in .png.")
+    if any(_within(path, file) for file in source.files):
+        raise InputError(f"Writing {path} would change the input. Choose another output with -o.")
+    system, inner = locate(path)
+    if not system.exists(inner):
+        return
+    if not system.isfile(inner) and not (is_local(path) and os.path.isfile(path)):
+        raise InputError(f"{path} exists, and is not a file. Choose another output with -o.")
+    if not overwrite and not _is_preview(path):
+        raise InputError(
+            f"{path} exists, and is not an unedited preview. "
+            "Give --overwrite to replace it, or another output with -o."
+        )
+
+
+def write(path: str, png: bytes) -> None:
+    """The old file stays until the new one is whole."""
+    if not is_local(path):
+        system, inner = locate(path)
+        system.pipe_file(inner, png)
+        return
+    partial = Path(path).with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        partial.parent.mkdir(parents=True, exist_ok=True)
+        partial.touch()
+    except OSError as error:
+        raise InputError(
+            f"Cannot write in {partial.parent}: {error.strerror}. Choose another output with -o."
+        ) from None
+    try:
+        partial.write_bytes(png)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _signature(sheet: Image.Image) -> str:
+    """Editors keep a PNG's notes, so the checksum tells whether someone has drawn on it."""
+    return f"format {_FORMAT_VERSION}, crc32 {zlib.crc32(sheet.tobytes()):08x}"
+
+
+def _is_preview(path: str) -> bool:
+    try:
+        with open_file(path) as file, PngImagePlugin.PngImageFile(file) as picture:
+            return _MARK in picture.info and picture.info[_MARK] == _signature(picture)
+    except (OSError, SyntaxError, ValueError):
+        return False
+
+
+def _within(path: str, place: str) -> bool:
+    if not (is_local(path) and is_local(place)):
+        return f"{path}/".startswith(f"{place.rstrip('/')}/")
+    real = Path(os.path.realpath(path))
+    return any(step.exists() and step.samefile(place) for step in (real, *real.parents))

@@ -1,0 +1,47 @@
+"""Run jobs on a crop. These are the run's own steps on a smaller box, so the pixels are the run's too."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from engine.noise import NoiseModel
+from pipeline.image import Image
+from pipeline.job import Job
+from pipeline.plan import make_plan
+from pipeline.planes import read_planes, to_planes
+from pipeline.preview.crop import Crop
+from pipeline.preview.panels import Values
+from pipeline.regions import denoise_box
+from pipeline.run import measure_noise
+from pipeline.treatment import Treatment
+
+
+@dataclass(frozen=True)
+class Trial:
+    job: Job
+    noise: NoiseModel
+    """Of the channels shown."""
+    denoised: Values
+    removed_rms: float
+
+
+def try_jobs(image: Image, crop: Crop, jobs: Sequence[Job]) -> tuple[Values, list[Trial]]:
+    """The noisy crop, and each job's result there."""
+    shown = [crop.group.index(channel) for channel in crop.shown]
+
+    def values(planes: np.ndarray) -> Values:
+        return np.moveaxis(planes[0, shown], 0, -1).astype(np.float64)
+
+    noisy, trials = values(read_planes(image, crop.box)), []
+    valid = ~np.isnan(noisy)
+    noises: dict[str, NoiseModel] = {}
+    for job in jobs:
+        if (told := repr((job.sigma, job.noise))) not in noises:
+            noises[told] = measure_noise(image, job)
+        noise, plan = noises[told], make_plan(image, job.model_copy(update={"scheduler": None}))
+        result = denoise_box(plan, Treatment(image, noise, job.strength), crop.box)
+        denoised = np.where(valid, values(to_planes(image, result)), np.nan)
+        rms = float(np.sqrt(np.mean((noisy - denoised)[valid] ** 2))) if valid.any() else 0.0
+        trials.append(Trial(job, NoiseModel(tuple(noise.channels[c] for c in crop.shown)), denoised, rms))
+    return noisy, trials

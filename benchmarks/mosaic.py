@@ -46,9 +46,9 @@ def write_tiled(path: Path, side: int) -> None:
 
 
 def write_one_strip(path: Path, side: int) -> None:
-    offset, _ = tifffile.imwrite(
-        path, shape=(side, side), dtype=np.uint16, rowsperstrip=side, bigtiff=True, returnoffset=True
-    )
+    tifffile.imwrite(path, shape=(side, side), dtype=np.uint16, rowsperstrip=side, bigtiff=True)
+    with tifffile.TiffFile(path) as tiff:
+        (offset,) = tiff.pages.first.dataoffsets
     with path.open("r+b") as file:
         file.seek(offset)
         for band in noisy_bands(side, side):

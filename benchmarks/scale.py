@@ -17,6 +17,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -43,7 +44,7 @@ class Run:
     stdout: str
 
     @property
-    def report(self) -> dict:
+    def report(self) -> dict[str, Any]:
         return json.loads(self.stdout)
 
     @property

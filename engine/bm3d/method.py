@@ -11,7 +11,6 @@ from engine.multiscale import MultiScale
 _GROUP_SIZES = (1, 2, 4, 8, 16, 32)
 _PATCH_TRANSFORMS = ("bior1.5", "dct")
 _FAST = {"search_radius": 5, "group_size": 8}
-_BEST = {"search_radius": LARGEST_RADIUS, "step": 2}
 
 
 @dataclass(frozen=True)
@@ -52,7 +51,7 @@ class Bm3d(Bm3dBasic):
     presets: ClassVar[dict[str, dict[str, Any]]] = {
         "fast": _FAST | {"wiener_group_size": 8, "wiener_strength": 1.05},
         "default": {},
-        "best": _BEST | {"wiener_strength": 0.92},
+        "best": {"search_radius": LARGEST_RADIUS, "step": 2, "wiener_strength": 0.92, "scales": 2},
     }
 
     wiener_group_size: int = parameter(16, "The most patches in a group in stage two", _GROUP_SIZES)

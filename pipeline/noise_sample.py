@@ -4,106 +4,128 @@ Where it looks depends on the shape and the pixels alone, so every format and sc
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
-from itertools import count, islice
+from itertools import islice
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.image import Box, Image
+from pipeline.image import Image
 from pipeline.planes import channel_count, plane_shape, read_planes, stack_axes, whole
 
-WINDOWS = 256
 _SIDE = 64
 _MOST_VALUES = 2**23
 """Over all channels. An image this small is also read in one piece, which decodes each chunk only once."""
-_MOST_PROBES = 2048
+_SEARCHES = 128
 _BATCH = 16
 _STRIDES = 1.2207440846057596 ** -np.arange(1.0, 4.0)
 """Powers of the root of x⁴ = x + 1. Their multiples, modulo 1, fill a cube evenly and never repeat."""
 
 Cell = tuple[int, int, int]
 """A window's plane, row and column in the grid of windows."""
-Window = NDArray[np.floating[Any]]
+Floats = NDArray[np.floating[Any]]
 
 
-def read_sample(image: Image, windows: int = WINDOWS) -> Window:
+def read_sample(image: Image, windows: int = 256) -> Floats:
     """(channels, windows, y, x) floats, NaN where invalid: about as many pixels as `windows` of 64×64."""
-    height, width = plane_shape(image)
-    stack = [image.shape[axis] for axis in stack_axes(image)]
-    windows = min(windows, max(_MOST_VALUES // (channel_count(image) * _SIDE**2), 8))
-    if math.prod(stack) * height * width <= windows * _SIDE**2:
+    windows = min(windows, max(_MOST_VALUES // (channel_count(image) * _SIDE**2), _BATCH))
+    if math.prod(image.shape) <= windows * _SIDE**2 * channel_count(image):
         return read_planes(image, whole(image)).swapaxes(0, 1)
 
-    tall = min(height, _SIDE**2 // min(width, _SIDE))
-    wide = min(width, _SIDE**2 // tall)
-    loaded = read_planes(image, whole(image)) if math.prod(image.shape) <= _MOST_VALUES else None
-
-    def read(cell: Cell) -> Window:
-        top, left = min(cell[1] * tall, height - tall), min(cell[2] * wide, width - wide)
-        rows, columns = slice(top, top + tall), slice(left, left + wide)
-        if loaded is not None:
-            return loaded[cell[0], :, rows, columns]
-        return read_planes(image, _box(image, np.unravel_index(cell[0], stack), rows, columns))[0]
-
-    grid = math.prod(stack), -(-height // tall), -(-width // wide)
-    # Threads hide an object store's latency, but each holds a decoded chunk.
-    with ThreadPoolExecutor(4 if image.read_bytes < 2**25 else 1) as pool:
-        return np.stack(_explore(grid, windows, lambda cells: pool.map(read, cells)), axis=1)
+    sampler = _Sampler(image)
+    sampler.take(_spread(sampler.grid, windows * 3 // 4))
+    if not sampler.found:
+        sampler.take(sampler.search()[:_BATCH])
+    # The rest is spent beside the windows of most contrast, which is where a slide has its tissue.
+    for _ in range(windows // _BATCH):
+        sampler.take(islice(sampler.frontier(), min(_BATCH, windows - len(sampler.found))))
+    return np.stack([window for _, window in sampler.found.values()] or [sampler.blank], axis=1)
 
 
-def _explore(grid: Cell, wanted: int, read: Callable[[list[Cell]], Iterator[Window]]) -> list[Window]:
-    """Probe evenly, then spend the rest beside the windows of most contrast, where a slide has its tissue."""
-    seen: set[Cell] = set()
-    found: list[tuple[float, Cell, Window]] = []
-    blank: list[Window] = []
+class _Sampler:
+    """Reads windows on a grid, and keeps those that are not blank."""
 
-    def visit(cells: list[Cell]) -> None:
-        cells = [cell for cell in dict.fromkeys(cells) if cell not in seen]
-        seen.update(cells)
-        for cell, window in zip(cells, read(cells), strict=True):
-            if contrast := _contrast(window):
-                found.append((contrast, cell, window))
-            elif not blank or np.isnan(blank[0]).all():
-                blank[:] = [window]
+    def __init__(self, image: Image) -> None:
+        self._image, self._stack = image, [image.shape[axis] for axis in stack_axes(image)]
+        height, width = plane_shape(image)
+        self._tall = min(height, _SIDE**2 // min(width, _SIDE))
+        self._wide = min(width, _SIDE**2 // self._tall)
+        self._loaded = read_planes(image, whole(image)) if math.prod(image.shape) <= _MOST_VALUES else None
+        self._seen: set[Cell] = set()
+        self.grid = math.prod(self._stack), -(-height // self._tall), -(-width // self._wide)
+        self.found: dict[Cell, tuple[float, Floats]] = {}
+        self.blank: Floats = np.full((channel_count(image), 1, 1), np.nan)
 
-    probes = _spread(grid)
-    for probed in range(0, _MOST_PROBES, _BATCH):
-        if probed >= 0.75 * wanted and len(found) >= 4:
-            break
-        visit(list(islice(probes, min(_BATCH, wanted))))
-    for _ in range(wanted // _BATCH):
-        if len(found) >= wanted:
-            break
-        by_contrast = sorted(found, key=lambda entry: -entry[0])
-        beside = (near for _, cell, _ in by_contrast for near in _beside(cell, grid) if near not in seen)
-        visit(list(islice(beside, min(_BATCH, wanted - len(found)))))
-    return [window for *_, window in found] or blank
+    def take(self, cells: Iterable[Cell]) -> None:
+        new = [cell for cell in dict.fromkeys(cells) if cell not in self._seen]
+        self._seen.update(new)
+        with self._threads() as pool:
+            for cell, window in zip(new, pool.map(self._read, new), strict=True):
+                if contrast := _contrast(window):
+                    self.found[cell] = contrast, window
+                elif np.isnan(self.blank).all():
+                    self.blank = window
+
+    def frontier(self) -> Iterable[Cell]:
+        """The unread neighbours of what was found, those of most contrast first."""
+        for plane, row, column in sorted(self.found, key=lambda cell: -self.found[cell][0]):
+            for y, x in (row - 1, column), (row + 1, column), (row, column - 1), (row, column + 1):
+                if 0 <= y < self.grid[1] and 0 <= x < self.grid[2] and (plane, y, x) not in self._seen:
+                    yield plane, y, x
+
+    def search(self) -> list[Cell]:
+        """Look for anything at all, in wider reads. They cost little more, since whole chunks are decoded."""
+        span = 8 if len(self.blank) <= 8 else 2
+        planes, rows, columns = self.grid
+
+        def look(area: Cell) -> list[Cell]:
+            plane, top, left = area[0], area[1] * span, area[2] * span
+            if not _contrast(self._read((plane, top, left), span)):
+                return []
+            ys, xs = range(top, min(top + span, rows)), range(left, min(left + span, columns))
+            cells = ((plane, y, x) for y in ys for x in xs)
+            return list(islice((cell for cell in cells if _contrast(self._read(cell))), 1))
+
+        areas = _spread((planes, -(-rows // span), -(-columns // span)), _SEARCHES)
+        with self._threads() as pool:
+            for start in range(0, len(areas), _BATCH):
+                if hits := [
+                    cell for cells in pool.map(look, areas[start : start + _BATCH]) for cell in cells
+                ]:
+                    return hits
+        return []
+
+    def _threads(self) -> ThreadPoolExecutor:
+        # Threads hide an object store's latency, but each holds a decoded chunk.
+        return ThreadPoolExecutor(4 if self._image.read_bytes < 2**25 else 1)
+
+    def _read(self, cell: Cell, span: int = 1) -> Floats:
+        """A square of `span` windows. At the plane's far edges it moves back to stay whole."""
+        image, spans = self._image, []
+        for index, side, length in zip(cell[1:], (self._tall, self._wide), plane_shape(image), strict=True):
+            stop = min((index + span) * side, length)
+            spans.append(slice(max(stop - span * side, 0), stop))
+        if self._loaded is not None:
+            return self._loaded[cell[0], :, spans[0], spans[1]]
+        box = list(whole(image))
+        for axis, plane in zip(stack_axes(image), np.unravel_index(cell[0], self._stack), strict=True):
+            box[axis] = slice(int(plane), int(plane) + 1)
+        box[image.axes.index("Y")], box[image.axes.index("X")] = spans
+        return read_planes(image, tuple(box))[0]
 
 
-def _spread(grid: Cell) -> Iterator[Cell]:
-    for index in count():
-        plane, row, column = ((0.5 + index * _STRIDES) % 1 * grid).astype(int).tolist()
-        yield plane, row, column
+def _spread(grid: Cell, count: int) -> list[Cell]:
+    """So many cells, evenly spread, or all of them if there are no more."""
+    if math.prod(grid) <= count:
+        cells = np.argwhere(np.ones(grid))
+    else:
+        cells = ((0.5 + np.arange(count)[:, None] * _STRIDES) % 1 * grid).astype(int)
+    return [(plane, row, column) for plane, row, column in cells.tolist()]
 
 
-def _beside(cell: Cell, grid: Cell) -> list[Cell]:
-    plane, row, column = cell
-    sides = (row - 1, column), (row + 1, column), (row, column - 1), (row, column + 1)
-    return [(plane, y, x) for y, x in sides if 0 <= y < grid[1] and 0 <= x < grid[2]]
-
-
-def _contrast(window: Window) -> float:
-    """The widest range of valid values in a channel, or 0 if the window is blank."""
-    ranges = np.fmax.reduce(window, axis=(1, 2)).astype(float) - np.fmin.reduce(window, axis=(1, 2))
-    return float(np.fmax.reduce(ranges, initial=0))
-
-
-def _box(image: Image, plane: tuple[Any, ...], rows: slice, columns: slice) -> Box:
-    box = list(whole(image))
-    for axis, index in zip(stack_axes(image), plane, strict=True):
-        box[axis] = slice(int(index), int(index) + 1)
-    box[image.axes.index("Y")], box[image.axes.index("X")] = rows, columns
-    return tuple(box)
+def _contrast(window: Floats) -> float:
+    """Half the widest range of valid values in a channel, or 0 if the window is blank."""
+    lowest, highest = np.fmin.reduce(window, axis=(1, 2)), np.fmax.reduce(window, axis=(1, 2))
+    return float(np.fmax.reduce(highest.astype(float) / 2 - lowest.astype(float) / 2, initial=0))

@@ -91,7 +91,8 @@ def _is_drawing(blocks: Blocks, curve: Curve, correlation: Floats, plain: float)
     small. `plain` is the σ that the median difference between neighbours gives.
     """
     steps, sigma = abs(np.diff(blocks.pixels, axis=1)), curve.sigma(blocks.mean)
-    if np.quantile((steps == 0).mean(axis=1), 0.01) > 0.9:
+    lone_points = np.quantile((steps == 0).mean(axis=1), 0.01) > 0.9
+    if lone_points or steps[steps > 0].min() > 10 * np.median(sigma):
         return True
     along_x, along_y = correlation[0, 1], correlation[1, 0]
     large = sigma > 0.03 * np.ptp(blocks.pixels)

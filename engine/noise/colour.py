@@ -46,10 +46,12 @@ def estimate_colour(
         )
     basis = opponent_basis([channels[index].sigma for index in rgb])
     covariances = [_covariance(np.einsum("c,cwyx->wyx", row, stable)) for row in basis]
-    if not covariances[0].any():
+    variances = [covariance[0, 0] for covariance in covariances]
+    # Texture is mostly in luminance, so a small excess there is no proof of shared noise.
+    if variances[0] == 0 or max(variances) < 2 * min(variances):
         return None
     # The flattest blocks may be clipped. A rotation keeps the total variance, which is 1 for each channel.
-    scale = len(noisy) / sum(covariance[0, 0] for covariance in covariances)
+    scale = len(noisy) / sum(variances)
     return ColourNoise(tuple(rgb), tuple(to_lags(covariance * scale) for covariance in covariances))
 
 

@@ -42,10 +42,16 @@ def fit_covariance(spectrum: Spectrum) -> Floats:
     penalty = np.append(0.03 * (_NARROW + _WIDE - 2 * _WIDTHS[0]), [0, 0])
     amounts = nnls(np.vstack([design / norms, penalty]), np.append(spectrum.purity, 0), maxiter=10_000)[0]
     covariance = np.einsum("s,syx->yx", _without_scene((amounts / norms)[: len(_SHAPES)]), _SHAPES)
+    return covariance if _explains(covariance, spectrum) else np.zeros_like(covariance)
 
-    explained = np.quantile(coefficient_variances(covariance) / spectrum.flat, 0.7)
+
+def _explains(covariance: Floats, spectrum: Spectrum) -> bool:
+    """Noise reaches every frequency, and is the larger part of many. A smooth covariance must explain half
+    of them, since a smooth scene leaks into all."""
     broad = np.median(spectrum.flat) > 1e-11 * spectrum.flat.mean()
-    return covariance if explained > 0.5 and broad else np.zeros_like(covariance)
+    smooth = max(covariance[0, 1], covariance[1, 0]) > 0.5 * covariance[0, 0]
+    explained = np.mean(coefficient_variances(covariance) > spectrum.flat / 2)
+    return bool(broad and explained > (0.5 if smooth else 0.3))
 
 
 def _without_scene(amounts: Floats) -> Floats:

@@ -7,8 +7,8 @@ from engine.noise.levels import Levels
 
 _CLIPPING = [0, 0.159, 0.309, 0.5, 0.691, 0.841, 0.977], [1, 0.751, 0.553, 0.341, 0.171, 0.068, 0.006]
 """The share of Gaussian noise that is clipped on one side, and the share of its variance that is left."""
-_RISING, _FALLING = 3, 8
-"""What a slope must save in cost, a rough log-likelihood. Noise that falls with the signal is rare."""
+_SLOPE_COST = 3
+"""What a slope must save to be believed. Costs are roughly log-likelihoods."""
 
 
 def fit_curve(levels: Levels, with_gain: bool) -> Curve:
@@ -33,11 +33,14 @@ def _fit_line(levels: Levels, variance: Floats, error: Floats, with_gain: bool) 
     )
     through = np.append(first, np.arange(len(mean)))
     lines = variance[through, None] + slopes[:, None] * (mean - mean[through, None])
-    misses = np.log(variance / np.maximum(lines, 1e-3 * variance.min())) / error
-    # Texture can only raise a point, so one above the line costs little, and one below it much.
-    above, below = np.log1p(np.minimum(misses**2, 36) / 4), 2 * np.log1p(misses**2 / 4)
+    ratios = np.log(variance / np.maximum(lines, 1e-3 * variance.min()))
+    misses = ratios / error
+    # Texture can only raise a point, so one above the line costs little, and one far below it refutes it.
+    above, below = np.log1p(np.minimum(misses**2, 36) / 4), 2 * np.log1p(misses**2 / 4) + 2 * ratios**2
     costs = (np.where(misses > 0, above, below) + np.log(error) / 2).sum(axis=1)
-    costs += np.select([slopes > 0, slopes < 0], [_RISING, _FALLING])
+    # Noise seldom falls with the signal, but dark tissue on a bright slide looks as if it did.
+    falling = 2 * _SLOPE_COST + 3 * np.minimum(levels.texture, 1).sum()
+    costs += np.select([lines.min(axis=1) <= 0, slopes > 0, slopes < 0], [np.inf, _SLOPE_COST, falling])
     best = np.argmin(costs)
 
     precision = ((1 + misses[best] ** 2 / 9) * error * np.maximum(lines[best], variance / 2)) ** -2

@@ -20,8 +20,11 @@ _LIMIT = 2.0**20
 _UNTOUCHED = 0.004
 """A pixel that the stages moved by less than this many σ lies in a blank area, and has no bias to undo."""
 _KNOTS_PER_UNIT = (len(KNOTS) - 1) / (2 * REACH)
-_REMOVED = [0.2, 0.4, 0.6, 0.8, 1], [0, 0.15, 0.5, 0.88, 1]
+_REMOVED = [0, 0.2, 0.4, 0.6, 0.8, 1], [0, 0.08, 0.33, 0.78, 0.98, 1]
 """The share of the noise's variance that BM3D removes at each strength. The bias is in proportion to it."""
+
+_Constants = tuple[float, float, float, float]
+"""The offset, the signal in one stabilised unit there, the gain over that, and the strength."""
 
 
 class Stabiliser:
@@ -51,25 +54,29 @@ class Stabiliser:
 
     def forward(self, pixels: NDArray[Any]) -> Planes:
         """Stabilise (channels, y, x) floats. NaN stays NaN, and in colour spreads to the pixel's channels."""
-        planes = np.zeros(pixels.shape, np.float32)
-        for index in self._noisy:
-            _forward(pixels[index].ravel(), self._constants(index), planes[index].ravel())
+        planes = self._stabilise(pixels)
         return planes if len(planes) == 1 else _mix(self._to_opponent, planes)
 
     def inverse(self, denoised: Planes, pixels: NDArray[Any]) -> NDArray[Any]:
         """Bring the estimate for `pixels` back to their units and dtype."""
+        noisy, result = self._stabilise(pixels), np.array(pixels, order="C")
         if len(denoised) > 1:
             denoised = _mix(self._from_opponent, denoised)
             # The stages never saw a pixel that lacks a channel, so its other channels are left as they are.
-            denoised[:, np.logical_or.reduce([np.isnan(pixels[index]) for index in self._noisy])] = np.nan
-        result = np.array(pixels, order="C")
+            denoised[:, np.isnan(noisy).any(axis=0)] = np.nan
         largest = float(np.finfo(result.dtype).max)
         for index in self._noisy:
-            constants, bias = self._constants(index), self._biases[index]
-            _inverse(denoised[index].ravel(), constants, bias, largest, result[index].ravel())
+            before, after, out = (planes[index].ravel() for planes in (noisy, denoised, result))
+            _inverse(before, after, self._constants(index), self._biases[index], largest, out)
         return result
 
-    def _constants(self, index: int) -> tuple[float, float, float, float]:
+    def _stabilise(self, pixels: NDArray[Any]) -> Planes:
+        planes = np.zeros(pixels.shape, np.float32)
+        for index in self._noisy:
+            _forward(pixels[index].ravel(), self._constants(index), planes[index].ravel())
+        return planes
+
+    def _constants(self, index: int) -> _Constants:
         curve = self._curves[index]
         unit = curve.unit * self._strength
         return float(curve.offset), unit, curve.gain / curve.unit * self._strength, float(self._strength)
@@ -105,41 +112,32 @@ def _weighted_sum(a: float, x: Planes, b: float, y: Planes, c: float, z: Planes,
 
 
 @kernel
-def _stabilise(pixel: float, offset: float, per_unit: float, bend: float) -> float:
-    """`Curve.stabilise` for one pixel."""
-    scaled = (pixel - offset) * per_unit
-    scaled = 1e30 if scaled > 1e30 else -1e30 if scaled < -1e30 else scaled
-    if bend != 0:
-        scaled = 2 * scaled / (1 + math.sqrt(1 + max(bend * scaled, 0.0)))
-    return _LIMIT if scaled > _LIMIT else -_LIMIT if scaled < -_LIMIT else scaled
-
-
-@kernel
-def _forward(pixels: NDArray[Any], constants: tuple[float, float, float, float], out: Planes) -> None:
+def _forward(pixels: NDArray[Any], constants: _Constants, out: Planes) -> None:
+    """`Curve.stabilise`. The comparisons are written so that NaN gets through them."""
     offset, unit, bend, _ = constants
     for i in range(len(out)):
-        out[i] = _stabilise(pixels[i], offset, 1 / unit, bend)
+        scaled = (pixels[i] - offset) / unit
+        scaled = 1e30 if scaled > 1e30 else -1e30 if scaled < -1e30 else scaled
+        if bend != 0:
+            scaled = 2 * scaled / (1 + math.sqrt(1 + max(bend * scaled, 0.0)))
+        out[i] = _LIMIT if scaled > _LIMIT else -_LIMIT if scaled < -_LIMIT else scaled
 
 
 @kernel
 def _inverse(
-    denoised: Planes,
-    constants: tuple[float, float, float, float],
-    bias: Floats,
-    largest: float,
-    pixels: NDArray[Any],
+    noisy: Planes, denoised: Planes, constants: _Constants, bias: Floats, largest: float, pixels: NDArray[Any]
 ) -> None:
+    """`Curve.restore` and the bias, written over `pixels`."""
     offset, unit, bend, strength = constants
     for i in range(len(pixels)):
-        before, after = _stabilise(pixels[i], offset, 1 / unit, bend), float(denoised[i])
-        moved = abs(after - before)
-        if not (moved > 0 and abs(before) < _LIMIT):
+        after, moved = np.float64(denoised[i]), abs(denoised[i] - noisy[i])
+        if not (moved > 0 and abs(noisy[i]) < _LIMIT):
             continue
         estimate = offset + unit * after * (1 + max(bend * after, 0.0) / 4)
         if bend != 0:
             position = min(max((after * strength + REACH) * _KNOTS_PER_UNIT, 0.0), len(bias) - 1.001)
-            knot = int(position)
-            estimate += bias[knot] + (position - knot) * (bias[knot + 1] - bias[knot])
+            knot = np.uint32(position)
+            estimate += bias[knot] + (position - knot) * (bias[knot + np.uint32(1)] - bias[knot])
         if moved < _UNTOUCHED:
             estimate = pixels[i] + (estimate - pixels[i]) * moved / _UNTOUCHED
         pixels[i] = min(max(estimate, -largest), largest)

@@ -73,6 +73,8 @@ def _read_channel(values: Any) -> ChannelNoise:
         raise ValueError("bias must be a list of [level, bias] pairs")
     pairs = tuple((level, amount) for level, amount in bias)
     channel = ChannelNoise(curve, given.get("level", offset + gain), correlation, pairs)
+    if gain and not channel.sigma:
+        raise ValueError("level must be a typical signal, at which there is noise")
     if not math.isclose(given.get("sigma", channel.sigma), channel.sigma, rel_tol=0.01):
         raise ValueError(
             f"sigma is {given['sigma']:g}, but gain, read_noise, offset and level make it {channel.sigma:g}; "

@@ -1,5 +1,9 @@
-"""The one error that users can mend themselves."""
+"""The errors that users can mend themselves."""
 
 
 class InputError(ValueError):
     """Bad input or usage. The message names the cause and the remedy; the command exits with status 2."""
+
+
+class OutputClaimedError(InputError):
+    """A live run is writing the same output."""

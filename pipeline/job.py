@@ -58,6 +58,7 @@ class Job(BaseModel):
     tile: _Count | None = None
     workers: _Count | None = None
     memory: Annotated[ByteSize, Field(gt=0)] | None = None
+    scheduler: Annotated[str, Field(min_length=1)] | None = None
     overwrite: bool = False
 
     @field_validator("output", "noise", mode="before")

@@ -1,7 +1,7 @@
 """Denoise an image region by region, with a bounded number of regions in memory."""
 
 import itertools
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, ThreadPoolExecutor, wait
 from functools import partial
 from typing import Any, Protocol
@@ -37,9 +37,11 @@ def denoise_region(
     return box
 
 
-def denoise_regions(plan: Plan, treatment: Treatment, target: Target) -> Generator[Box, None, None]:
-    """Run every region on this machine, and yield each once it is written."""
-    regions = plan.regions()
+def denoise_regions(
+    plan: Plan, treatment: Treatment, target: Target, regions: Iterator[Box] | None = None
+) -> Generator[Box, None, None]:
+    """Run the regions, by default all, on this machine, and yield each once it is written."""
+    regions = regions or plan.regions()
     with (
         ThreadPoolExecutor(plan.regions_in_flight, "region") as owners,
         ThreadPoolExecutor(plan.workers, "tile") as pool,

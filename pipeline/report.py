@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict
-from typing import Any
+from typing import Any, NamedTuple
 
 from engine.noise import NoiseModel
 from pipeline import __version__
@@ -13,6 +13,13 @@ from pipeline.planes import channel_count, megapixels, whole
 from pipeline.treatment import Treatment
 
 _FORMAT_VERSION = 1
+
+
+class Reused(NamedTuple):
+    """What earlier runs had done."""
+
+    tiles: int
+    megapixels: float
 
 
 def describe_job(
@@ -44,11 +51,11 @@ def describe_job(
     }
 
 
-def with_timing(description: dict[str, Any], seconds: float) -> dict[str, Any]:
-    """The report of a run that denoised every tile in this time."""
-    rate = description["megapixels"] / seconds
+def with_timing(description: dict[str, Any], seconds: float, reused: Reused) -> dict[str, Any]:
+    """The report of a run that denoised the rest in this time."""
+    rate = max(description["megapixels"] - reused.megapixels, 0) / seconds
     return description | {
-        "tiles_reused": 0,
+        "tiles_reused": reused.tiles,
         "seconds": round(seconds, 3),
         "megapixels_per_second": float(f"{rate:.4g}"),
     }

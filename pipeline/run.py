@@ -1,77 +1,154 @@
-"""A job from file to file, as separate steps: open, plan, find the noise, denoise, finish."""
+"""A job from file to file, as separate steps: prepare, find the noise, denoise, finish.
 
+The last three run within `run.workspace.claim()`. Each can be repeated, and then resumes.
+"""
+
+import signal
+import threading
 import time
-from collections.abc import Callable, Sequence
-from contextlib import closing
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 from engine.jit import on_compile
 from engine.noise import NoiseModel
+from pipeline.errors import InputError
+from pipeline.fingerprint import fingerprint, input_digest
 from pipeline.formats import check_output, default_output, open_source, write_output
 from pipeline.image import Image, Source
 from pipeline.job import Job
 from pipeline.noise import find_noise
 from pipeline.plan import Plan, make_plan
-from pipeline.planes import channel_count, megapixels
+from pipeline.planes import channel_count, megapixels, whole
 from pipeline.progress import Progress
 from pipeline.regions import denoise_regions
-from pipeline.report import describe_job, with_timing
-from pipeline.staging import create_staged
+from pipeline.report import Reused, describe_job, with_timing
+from pipeline.staging import Staged
 from pipeline.treatment import Treatment
-from pipeline.workspace import Workspace, make_workspace
+from pipeline.workspace import OutputState, Workspace
 
 COMPILING = "Compiling the kernels for this CPU. Later runs start at once."
 
 
+@dataclass(frozen=True)
+class Run:
+    """A job that has passed its checks."""
+
+    source: Source
+    job: Job
+    plans: list[Plan]
+    workspace: Workspace
+    warnings: list[str]
+    """What the output's format cannot keep."""
+    started: float
+
+
 def run_job(path: str, job: Job, progress: Progress) -> dict[str, Any]:
     """Every check comes before the first pixel is denoised. Returns the report."""
-    started = time.perf_counter()
-    source = open_input(path, job)
-    plans = [make_plan(image, job) for image in source.images]
-    workspace, warnings = prepare_output(source, job, plans)
-    with workspace.claim(), on_compile(lambda: progress.note(COMPILING)):
-        for warning in warnings:
-            progress.warn(warning)
-        noises = [measure_noise(image, job) for image in source.images]
-        description = describe_job(source, job, plans, noises, str(workspace.output), warnings)
-        for plan, noise in zip(plans[:3], noises, strict=False):
-            progress.note(_summary(plan, noise, job))
-        with progress.counting(description["megapixels"]) as advance:
-            for index, (plan, noise) in enumerate(zip(plans, noises, strict=True)):
-                denoise_image(
-                    plan, Treatment(plan.image, noise, job.strength), workspace.staged(index), advance
-                )
-        progress.note(f"Writing {workspace.output}")
-        finish(source, workspace, with_timing(description, time.perf_counter() - started))
-    return with_timing(description, time.perf_counter() - started)
+    with _sigterm_interrupts():
+        run = prepare_run(path, job)
+        with run.workspace.claim() as report, on_compile(lambda: progress.note(COMPILING)):
+            if report:
+                reused = Reused(report["tiles_total"], report["megapixels"])
+                return with_timing(report, time.perf_counter() - run.started, reused)
+            for warning in run.warnings:
+                progress.warn(warning)
+            noises = find_noises(run)
+            for plan, noise in zip(run.plans[:3], noises, strict=False):
+                progress.note(_summary(plan, noise, job))
+            reused = denoise_images(run, noises, progress)
+            progress.note(f"Writing {run.workspace.output}")
+            return finish(run, noises, reused)
+
+
+def output_state(path: str, job: Job) -> OutputState:
+    """Reads no pixels. Under a claim, `run.workspace.state()` gives an answer that stays true."""
+    return _workspace(open_input(path, job), job).state()
 
 
 def open_input(path: str, job: Job) -> Source:
     return open_source(path, series=job.series, axes=job.axes, nodata=job.nodata)
 
 
-def prepare_output(source: Source, job: Job, plans: Sequence[Plan]) -> tuple[Workspace, list[str]]:
-    """Check that the output can be written, and name what it cannot keep. Nothing is written yet."""
-    workspace = make_workspace(job.output or default_output(source), job.overwrite)
-    warnings = check_output(source, str(workspace.output), plans[0].dtype if job.dtype else None)
+def prepare_run(path: str, job: Job) -> Run:
+    """Open the input, plan, and check that the output can be written. Nothing is written yet."""
+    started = time.perf_counter()
+    source = open_input(path, job)
+    plans = [make_plan(image, job) for image in source.images]
+    workspace = _workspace(source, job)
+    warnings = check_output(source, workspace.output, plans[0].dtype if job.dtype else None)
     workspace.check(source)
-    return workspace, warnings
+    return Run(source, job, plans, workspace, warnings, started)
 
 
 def measure_noise(image: Image, job: Job) -> NoiseModel:
     return find_noise(image, sigma=job.sigma, noise=job.noise)
 
 
-def denoise_image(plan: Plan, treatment: Treatment, staged: str, advance: Callable[[float], object]) -> None:
-    with closing(denoise_regions(plan, treatment, create_staged(staged, plan))) as regions:
-        for box in regions:
-            advance(megapixels(plan.image, box))
+def find_noises(run: Run) -> list[NoiseModel]:
+    return run.workspace.settle_noises(lambda: [measure_noise(image, run.job) for image in run.source.images])
 
 
-def finish(source: Source, workspace: Workspace, report: dict[str, Any]) -> None:
-    staged = [workspace.staged(index) for index in range(len(source.images))]
-    write_output(source, staged, str(workspace.output), workspace.assembled, report)
-    workspace.publish()
+def denoise_images(run: Run, noises: Sequence[NoiseModel], progress: Progress) -> Reused:
+    """Denoise all that no earlier run has, and return how much that one had."""
+    arrays = [Staged(run.workspace.staged(index), plan) for index, plan in enumerate(run.plans)]
+    surveys = [staged.survey() for staged in arrays]
+    tiles, pixels = zip(*map(Staged.reused, arrays, surveys), strict=True)
+    reused = Reused(sum(tiles), sum(pixels))
+    total = sum(megapixels(image, whole(image)) for image in run.source.images)
+    if reused.megapixels:
+        progress.note(f"Resuming: an earlier run did {reused.megapixels / total:.0%} of the work.")
+    with progress.counting(total - reused.megapixels) as advance:
+        for staged, done, noise in zip(arrays, surveys, noises, strict=True):
+            staged.create()
+            plan = staged.plan
+            treatment = Treatment(plan.image, noise, run.job.strength)
+            with closing(denoise_regions(plan, treatment, staged, staged.pending(done))) as regions:
+                for box in regions:
+                    advance(megapixels(plan.image, box))
+    return reused
+
+
+def finish(run: Run, noises: Sequence[NoiseModel], reused: Reused) -> dict[str, Any]:
+    """Assemble the output and give it its name. Returns the report."""
+    source, workspace = run.source, run.workspace
+    staged = [workspace.staged(index) for index in range(len(run.plans))]
+    description = describe_job(source, run.job, run.plans, noises, workspace.output, run.warnings)
+    description["fingerprint"] = workspace.fingerprint
+
+    def report() -> dict[str, Any]:
+        return with_timing(description, time.perf_counter() - run.started, reused)
+
+    def assemble(destination: str) -> None:
+        # A missing shard would read as the fill value.
+        if not all(Staged(path, plan).survey().all() for path, plan in zip(staged, run.plans, strict=True)):
+            raise OSError(f"Denoised shards are missing from {workspace.folder}. Run again to redo them.")
+        write_output(source, staged, workspace.output, destination, report())
+        if input_digest(source) != workspace.fingerprint["input"]:
+            raise InputError(
+                f"{source.path} changed during the run. Once it is complete, run again with --overwrite."
+            )
+
+    workspace.publish(assemble)
+    return report()
+
+
+def _workspace(source: Source, job: Job) -> Workspace:
+    return Workspace(job.output or default_output(source), job.overwrite, fingerprint(source, job))
+
+
+@contextmanager
+def _sigterm_interrupts() -> Iterator[None]:
+    """SIGTERM acts like Ctrl-C, unless the program around the run has its own use for it."""
+    is_ours = threading.current_thread() is threading.main_thread()
+    if is_ours := is_ours and signal.getsignal(signal.SIGTERM) is signal.SIG_DFL:
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        if is_ours:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 def _summary(plan: Plan, noise: NoiseModel, job: Job) -> str:

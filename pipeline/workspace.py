@@ -1,128 +1,213 @@
 """The work folder beside an output. Nothing stands under the output's own name until it is whole."""
 
 import os
-import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any, Literal
 
-import locket
-
+from engine.noise import NoiseModel
+from pipeline.claims import CLAIM, Confirm, claim_folder
 from pipeline.errors import InputError
+from pipeline.fingerprint import program_digest
 from pipeline.formats import is_image
+from pipeline.formats.files import is_local, locate
 from pipeline.image import Source
+from pipeline.publishing import is_half_copied, move_into_place
+from pipeline.resume_record import RECORD, ResumeRecord, load_record
+from pipeline.storage import TEMPORARY, exists, is_folder, names_in, remove, sync, sync_tree, walk
+from pipeline.stored_report import read_report
 
-_LOCK = "tiledenoise.lock"
-"""Held while a run lives. It also marks the folder as ours to delete."""
+_STAGING = "tiledenoise.staging."
+
+OutputState = Literal["absent", "current", "stale", "foreign"]
+"""A current output was made from the input as it is, with these settings. A foreign one has no report."""
 
 
-@dataclass(frozen=True)
 class Workspace:
-    output: Path
-    overwrite: bool
-
-    @property
-    def folder(self) -> Path:
-        return self.output.with_name(self.output.name + ".partial")
+    def __init__(self, output: str, overwrite: bool, fingerprint: dict[str, str]) -> None:
+        self.output = output_path(output)
+        self.folder = self.output + TEMPORARY
+        self.assembled = f"{self.folder}/assembled"
+        self.fingerprint = fingerprint
+        self._overwrite = overwrite
+        self._record: ResumeRecord | None = None
+        self._confirm: Confirm = lambda: None
 
     def staged(self, index: int) -> str:
         """Where the source's image of this index is denoised to."""
-        return str(self.folder / f"image-{index}")
-
-    @property
-    def assembled(self) -> str:
-        """Where the output is put together."""
-        return str(self.folder / "assembled")
+        assert self._record, "the noise is settled first"
+        return f"{self.folder}/{self._record.staging}/image-{index}"
 
     def check(self, source: Source) -> None:
         """Raise InputError if writing the output would cost the user anything."""
         for file in source.files:
-            if "://" not in file and (_overlap(self.output, Path(file)) or _within(Path(file), self.folder)):
+            if _within(self.output, file) or _within(file, self.output) or _within(file, self.folder):
                 raise InputError(
                     f"Writing {self.output} would change the input {file}. Choose another output with -o."
                 )
-        self._check_existing()
-        if self.folder.exists() and not (self.folder / _LOCK).exists() and not _is_empty(self.folder):
+        if not exists(self.folder):
+            self._check_existing()
+        elif not _is_empty(self.folder) and not any(
+            name.startswith((CLAIM, _STAGING)) or (name == RECORD and load_record(self.folder))
+            for name in names_in(self.folder)
+        ):
             raise InputError(
                 f"{self.folder} is in the way of the work folder. Move it, or choose another output."
             )
 
     @contextmanager
-    def claim(self) -> Iterator[None]:
-        """Hold an empty work folder, and remove it afterwards. The lock dies with its process."""
-        lock = locket.lock_file(self.folder / _LOCK, timeout=0)
-        try:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            lock.acquire()
-        except locket.LockError:
-            raise InputError(
-                f"Another run is writing {self.output}. Wait, or choose another output."
-            ) from None
-        except OSError as error:
-            raise InputError(
-                f"Cannot write in {self.output.parent}: {error.strerror}. Choose another output with -o."
-            ) from None
-        try:
-            self._clear()
-            yield
-        finally:
-            self._clear()
-            lock.release()
-            shutil.rmtree(self.folder, ignore_errors=True)
+    def claim(self) -> Iterator[dict[str, Any] | None]:
+        """Hold the work folder. Yields the output's report if a run had done all but tidy up, else None."""
+        was_there = exists(self.folder)
+        with claim_folder(self.folder, self.output) as self._confirm:
+            self._record = record = load_record(self.folder)
+            if record and record.phase != "denoising":
+                self._complete(record)
+            may_be_done = record.phase == "published" if record else was_there and not self._overwrite
+            if may_be_done and self.state() == "current":
+                self._clear()
+                yield read_report(self.output)
+                return
+            self._check_existing()
+            self._keep_only_what_fits()
+            try:
+                yield None
+            except BaseException:
+                with suppress(Exception):  # The first failure is the one to report.
+                    self._free_space()
+                raise
 
-    def publish(self) -> None:
-        """Give the assembled output its name. An old one is kept until that has worked."""
+    def state(self) -> OutputState:
+        if report := read_report(self.output):
+            return "current" if report.get("fingerprint") == self.fingerprint else "stale"
+        unfinished = not exists(self.output) or (is_half_copied(self.output) and load_record(self.folder))
+        return "absent" if unfinished else "foreign"
+
+    def settle_noises(self, measure: Callable[[], Sequence[NoiseModel]]) -> list[NoiseModel]:
+        """The models that the unfinished output was begun with, or else new ones."""
+        if self._record:
+            return [NoiseModel.from_dict(noise) for noise in self._record.noises]
+        noises = list(measure())
+        self._confirm()
+        record = ResumeRecord(
+            fingerprint=self.fingerprint,
+            program=program_digest(),
+            noises=[noise.to_dict() for noise in noises],
+            staging=_STAGING + uuid.uuid4().hex[:12],
+        )
+        record.save(self.folder)
+        self._record = record
+        return noises
+
+    def publish(self, assemble: Callable[[str], object]) -> None:
+        """Have the output put together at the path given, and name it. An old one is kept until then."""
+        assert self._record, "the noise is settled first"
+        self._confirm()
+        self._keep({RECORD, self._record.staging})
+        assemble(self.assembled)
+        if is_local(self.assembled):
+            sync_tree(self.assembled)
+            sync(self.folder)
         self._check_existing()
-        if not os.path.lexists(self.output) or (self.output.is_file() and os.path.isfile(self.assembled)):
-            os.replace(self.assembled, self.output)
-            return
-        old = self.folder / "replaced"
-        try:
-            os.rename(self.output, old)
-            os.rename(self.assembled, self.output)
-        finally:
-            if not os.path.lexists(self.output):
-                os.rename(old, self.output)
+        self._enter(self._record, "assembled")
+        self._complete(self._record)
+
+    def _complete(self, record: ResumeRecord) -> None:
+        """Take a whole output the rest of the way, whichever run assembled it."""
+        if record.phase == "assembled":
+            if exists(self.assembled) and not is_half_copied(self.output):
+                standing = read_report(self.output) or {}
+                if standing.get("fingerprint") != record.fingerprint:
+                    self._check_existing()
+            move_into_place(self.assembled, self.output)
+            self._enter(record, "published")
+        self._clear()
+
+    def _enter(self, record: ResumeRecord, phase: Any) -> None:
+        self._confirm()
+        record.phase = phase
+        record.save(self.folder)
 
     def _check_existing(self) -> None:
-        if not os.path.lexists(self.output):
+        if not exists(self.output):
             return
-        if not self.overwrite:
+        if not self._overwrite:
             raise InputError(
                 f"{self.output} exists. Give --overwrite to replace it, or another output with -o."
             )
-        if not _is_empty(self.output) and not is_image(str(self.output)):
+        if not _is_empty(self.output) and not is_image(self.output):
             raise InputError(
                 f"{self.output} is not an image, so --overwrite leaves it. Choose another output."
             )
 
+    def _keep_only_what_fits(self) -> None:
+        if not (record := self._record):
+            self._clear()
+            return
+        differences = {
+            "from another input, or one that has changed since": record.fingerprint.get("input")
+            != self.fingerprint["input"],
+            "with other settings": record.fingerprint.get("settings") != self.fingerprint["settings"],
+            "by another version of tiledenoise": record.program != program_digest(),
+        }
+        if causes := [cause for cause, differs in differences.items() if differs]:
+            if self._has_shards(record) and not self._overwrite:
+                raise InputError(
+                    f"The unfinished output in {self.folder} was begun {' and '.join(causes)}. "
+                    "Run it as before to resume, or give --overwrite to start again."
+                )
+            # Without its record, what is left of the shards cannot be taken for progress.
+            remove(f"{self.folder}/{RECORD}")
+            self._clear()
+
+    def _has_shards(self, record: ResumeRecord) -> bool:
+        keys = (key for key, _ in walk(f"{self.folder}/{record.staging}"))
+        return any(not key.endswith((TEMPORARY, "zarr.json")) for key in keys)
+
+    def _free_space(self) -> None:
+        """After a failure, keep only what the next run can use."""
+        self._confirm()
+        record = load_record(self.folder)
+        if not record or (record.phase == "denoising" and not self._has_shards(record)):
+            self._clear()
+        elif record.phase == "denoising":
+            self._keep({RECORD, record.staging})
+
+    def _keep(self, names: set[str]) -> None:
+        for name in names_in(self.folder):
+            if name not in names and not name.startswith(CLAIM):
+                remove(f"{self.folder}/{name}")
+
     def _clear(self) -> None:
-        for entry in self.folder.iterdir():
-            if entry.is_dir() and not entry.is_symlink():
-                shutil.rmtree(entry)
-            elif entry.name != _LOCK:
-                entry.unlink()
+        self._keep({RECORD})
+        remove(f"{self.folder}/{RECORD}")
+        self._record = None
 
 
-def make_workspace(output: str, overwrite: bool) -> Workspace:
-    if "://" in output:
-        raise InputError("The output must be a local path. Give one with -o.")
-    return Workspace(Path(output).expanduser(), overwrite)
+def output_path(output: str) -> str:
+    local = _on_disk(output)
+    return output.rstrip("/") if local is None else str(Path(local).expanduser())
 
 
-def _overlap(one: Path, other: Path) -> bool:
-    return _within(one, other) or _within(other, one)
+def _on_disk(path: str) -> str | None:
+    return path if is_local(path) else locate(path)[1] if path.startswith(("file://", "local://")) else None
 
 
-def _within(path: Path, place: Path) -> bool:
+def _within(path: str, place: str) -> bool:
     """Whether the path is `place` or lies in it, by identity, which links and letter case do not hide."""
-    path = Path(os.path.realpath(path))
-    return os.path.exists(place) and any(
-        os.path.exists(step) and step.samefile(place) for step in (path, *path.parents)
+    local, local_place = _on_disk(path), _on_disk(place)
+    if local is None or local_place is None:
+        (files, inner), (place_files, inner_place) = locate(path), locate(place)
+        return type(files) is type(place_files) and f"{inner}/".startswith(f"{inner_place.rstrip('/')}/")
+    real = Path(os.path.realpath(local))
+    return os.path.exists(local_place) and any(
+        os.path.exists(step) and step.samefile(local_place) for step in (real, *real.parents)
     )
 
 
-def _is_empty(path: Path) -> bool:
+def _is_empty(path: str) -> bool:
     """An empty file or folder holds nothing to lose."""
-    return not any(path.iterdir()) if path.is_dir() else path.is_file() and not path.stat().st_size
+    files, inner = locate(path)
+    return not names_in(path) if is_folder(path) else files.isfile(inner) and not files.size(inner)

@@ -15,7 +15,7 @@ from pipeline.arrays import array_image
 from pipeline.noise import find_noise
 from pipeline.plan import Plan
 from pipeline.regions import denoise_region, denoise_regions
-from pipeline.staging import create_staged
+from pipeline.staging import Staged
 from pipeline.treatment import Treatment
 from tests.pipeline.scenes import noisy_scene
 
@@ -121,7 +121,8 @@ def test_no_stage_runs_on_a_tile_far_from_any_content(blank):
 
 def test_a_pickled_region_task_writes_the_same_pixels(tmp_path):
     plan, treatment = prepare(noisy_scene((40, 1100)), [Probe(3)], (40, 1024), tile=300)
-    staged = create_staged(str(tmp_path / "staged"), plan)
+    staged = Staged(str(tmp_path / "staged"), plan)
+    staged.create()
     for box in plan.regions():
         function, *arguments = pickle.loads(pickle.dumps((denoise_region, plan, treatment, staged, box)))
         function(*arguments)

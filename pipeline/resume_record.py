@@ -1,0 +1,37 @@
+"""What a work folder's shards were made from, and how far the run has come."""
+
+import json
+from typing import Any, Literal
+
+from pydantic import BaseModel
+
+from pipeline.errors import InputError
+from pipeline.storage import read_if_present, write_whole
+
+RECORD = "resume.json"
+_FORMAT_VERSION = 1
+
+
+class ResumeRecord(BaseModel):
+    format_version: int = _FORMAT_VERSION
+    fingerprint: dict[str, str]
+    program: str
+    noises: list[dict[str, Any]]
+    """A model for each image. It is not measured again, as another CPU might round it differently."""
+    staging: str
+    """The folder of the staged arrays. It is new for each record, lest a dead run's workers write to it."""
+    phase: Literal["denoising", "assembled", "published"] = "denoising"
+
+    def save(self, folder: str) -> None:
+        write_whole(f"{folder}/{RECORD}", json.dumps(self.model_dump(), indent=2).encode())
+
+
+def load_record(folder: str) -> ResumeRecord | None:
+    """None if there is none that can be read. Then no shard can be trusted."""
+    try:
+        stored = json.loads(read_if_present(f"{folder}/{RECORD}") or "")
+        if stored["format_version"] <= _FORMAT_VERSION:
+            return ResumeRecord.model_validate(stored)
+    except (ValueError, KeyError, TypeError):
+        return None
+    raise InputError(f"{folder} was written by a newer tiledenoise. Upgrade to resume it, or delete it.")

@@ -1,0 +1,234 @@
+"""Runs that fail part of the way, and what the next run makes of their work."""
+
+import errno
+import itertools
+import json
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+import zarr
+
+import pipeline
+from pipeline import grid, staging
+from pipeline.errors import InputError, OutputClaimedError
+from pipeline.job import make_job
+from pipeline.run import output_state, prepare_run
+from tests.pipeline.scenes import noisy_scene
+
+NOISY = noisy_scene((250, 300), "uint16")
+SHARDS = 20
+JOB = {"preset": "fast", "sigma": 10, "workers": 1}
+
+
+@pytest.fixture(autouse=True)
+def small_shards(tmp_path, monkeypatch):
+    monkeypatch.setattr(grid, "_CHUNK_SIDE", 32)
+    monkeypatch.setattr(grid, "_SHARD_SIDE", 64)
+    monkeypatch.chdir(tmp_path)
+    tifffile.imwrite("in.tif", NOISY)
+
+
+def denoise(output="out.zarr", input="in.tif", **settings):
+    return pipeline.denoise_file(input, output, **JOB | settings)
+
+
+def expected(noisy=NOISY, **settings):
+    return pipeline.denoise(noisy, **JOB | settings)
+
+
+def read(output):
+    if output.endswith(".tif"):
+        return tifffile.imread(output)
+    return zarr.open_array(f"{output}/0" if output.endswith(".ome.zarr") else output, mode="r")[:]
+
+
+def writes(patch, most=SHARDS):
+    """The shards written from now on. The disk is full after `most`."""
+    written, write = [], staging.write_whole
+
+    def counted(path, data):
+        if not path.endswith("zarr.json"):
+            if len(written) >= most:
+                raise OSError(errno.ENOSPC, "No space left on device")
+            written.append(path)
+        write(path, data)
+
+    patch.setattr(staging, "write_whole", counted)
+    return written
+
+
+def fail_after(shards, *arguments, **settings):
+    with pytest.MonkeyPatch.context() as patch:
+        written = writes(patch, shards)
+        with pytest.raises(OSError, match="No space"):
+            denoise(*arguments, **settings)
+    return written
+
+
+@pytest.mark.parametrize("output", ["out.zarr", "out.ome.zarr", "out.tif", "out.ome.tif"])
+def test_after_a_full_disk_only_the_missing_shards_are_made(output, monkeypatch):
+    first = fail_after(7, output)
+    assert not os.path.exists(output)
+    second = writes(monkeypatch)
+    report = denoise(output, tile=64, workers=2)
+    assert len(first + second) == len({*first, *second}) == SHARDS
+    assert (report["tiles_reused"], report["tiles_total"]) == (7, SHARDS)
+    assert np.array_equal(read(output), expected())
+    assert sorted(os.listdir()) == ["in.tif", output]
+
+
+def test_a_measured_noise_model_is_kept_to_the_bit():
+    fail_after(7, sigma=None)
+    denoise(sigma=None, dtype=None)
+    assert np.array_equal(read("out.zarr"), expected(sigma=None))
+    fail_after(7, "floats.zarr", sigma=None, dtype="float64")
+    denoise("floats.zarr", sigma=None, dtype="float64")
+    assert np.array_equal(read("floats.zarr"), expected(sigma=None, dtype="float64"))
+
+
+def test_blank_shards_count_as_done_and_deleted_ones_do_not(monkeypatch):
+    noisy = NOISY.copy()
+    noisy[:64] = 0
+    tifffile.imwrite("in.tif", noisy)
+    first = fail_after(12, nodata=0)
+    assert not os.path.getsize(first[0])
+    os.unlink(first[-1])
+    second = writes(monkeypatch)
+    denoise(nodata=0)
+    assert (len(second), first[-1] in second) == (SHARDS - 11, True)
+    assert np.array_equal(read("out.zarr"), expected(noisy, nodata=0))
+
+
+@pytest.mark.parametrize(
+    "change", [{"sigma": 11}, {"strength": 2}, {"dtype": "float32"}, {"nodata": 90}, {"search_radius": 2}]
+)
+def test_other_settings_are_never_mixed_in(change):
+    fail_after(7)
+    with pytest.raises(InputError, match=r"other settings.*--overwrite"):
+        denoise(**change)
+    assert denoise(**change, overwrite=True)["tiles_reused"] == 0
+    assert np.array_equal(read("out.zarr"), expected(**change))
+
+
+def test_a_noise_file_counts_by_its_content():
+    Path("noise.json").write_text(json.dumps(pipeline.estimate_noise(NOISY).to_dict()))
+    fail_after(7, sigma=None, noise="noise.json")
+    Path("noise.json").write_text(json.dumps(pipeline.estimate_noise(NOISY * 2).to_dict()))
+    with pytest.raises(InputError, match="other settings"):
+        denoise(sigma=None, noise="noise.json")
+
+
+def test_a_changed_file_is_noticed_though_its_size_and_time_are_the_same():
+    fail_after(7)
+    before = os.stat("in.tif")
+    tifffile.imwrite("in.tif", NOISY[::-1])
+    os.utime("in.tif", ns=(before.st_atime_ns, before.st_mtime_ns))
+    with pytest.raises(InputError, match="has changed"):
+        denoise()
+
+
+def test_one_changed_chunk_of_a_store_is_noticed():
+    store = zarr.create_array("in.zarr", data=NOISY, chunks=(50, 50), compressors=None)
+    fail_after(7, input="in.zarr")
+    store[200, 200] = 0
+    with pytest.raises(InputError, match="has changed"):
+        denoise(input="in.zarr")
+
+
+def test_an_input_that_changes_during_the_run_gives_no_output(monkeypatch):
+    write = staging.write_whole
+    monkeypatch.setattr(staging, "write_whole", lambda *a: (write(*a), os.utime("in.tif", (1, 1))))
+    with pytest.raises(InputError, match="changed during the run"):
+        denoise()
+    assert not os.path.exists("out.zarr")
+
+
+@pytest.mark.parametrize(
+    ("change", "message"), [({"program": "other"}, "another version"), ({"format_version": 2}, "newer")]
+)
+def test_the_work_of_another_release_is_left_alone(change, message):
+    written = fail_after(7)
+    record = Path("out.zarr.partial/resume.json")
+    record.write_text(json.dumps(json.loads(record.read_text()) | change))
+    with pytest.raises(InputError, match=message):
+        denoise()
+    assert all(map(os.path.exists, written))
+
+
+def test_every_file_is_on_disk_before_it_has_its_name(monkeypatch):
+    synced, named, fsync, replace = set(), [], os.fsync, os.replace
+
+    def checked(source, target):
+        if not str(target).startswith("out.ome.zarr.partial/assembled/"):
+            inside = [source, *Path(source).rglob("*")]
+            named.append(all(os.stat(path).st_ino in synced for path in inside))
+            synced.difference_update(os.stat(path).st_ino for path in inside)
+        replace(source, target)
+
+    monkeypatch.setattr(os, "fsync", lambda file: (fsync(file), synced.add(os.fstat(file).st_ino)))
+    monkeypatch.setattr(os, "replace", checked)
+    denoise("out.ome.zarr")
+    assert len(named) > SHARDS
+    assert all(named)
+
+
+@pytest.mark.parametrize("output", ["out.zarr", "out.tif"])
+@pytest.mark.parametrize("overwrite", [False, True])
+def test_a_kill_at_any_change_of_a_name_loses_neither_result(output, overwrite, tmp_path, monkeypatch):
+    """The folder is copied as it is before each such change, and a new run starts from each copy."""
+    noisy, moments = NOISY[:60, :100], itertools.count()
+    os.mkdir("live")
+    monkeypatch.chdir("live")
+    tifffile.imwrite("in.tif", noisy)
+    results = [expected(noisy)]
+    if overwrite:
+        denoise(output, sigma=3)
+        results.append(read(output))
+
+    def copying(change):
+        def changed(*arguments, **options):
+            shutil.copytree(tmp_path / "live", tmp_path / f"kill-{next(moments)}")
+            change(*arguments, **options)
+
+        return changed
+
+    with monkeypatch.context() as patch:
+        for name in ("rename", "replace", "unlink", "rmdir"):
+            patch.setattr(os, name, copying(getattr(os, name)))
+        denoise(output, overwrite=overwrite)
+    assert next(moments) > 10
+    for folder in tmp_path.glob("kill-*"):
+        monkeypatch.chdir(folder)
+        if os.path.exists(output):
+            assert any(np.array_equal(read(output), result) for result in results)
+        elif overwrite:
+            assert os.path.exists(f"{output}.partial/replaced")
+        denoise(output, overwrite=overwrite)
+        assert np.array_equal(read(output), results[0])
+        assert sorted(os.listdir()) == ["in.tif", output]
+
+
+def test_a_live_claim_refuses_a_second_run_and_keeps_its_work():
+    written = fail_after(7)
+    with prepare_run("in.tif", make_job(output="out.zarr", **JOB)).workspace.claim():
+        with pytest.raises(OutputClaimedError):
+            denoise(sigma=3, overwrite=True)
+        assert all(map(os.path.exists, written))
+
+
+@pytest.mark.parametrize("output", ["out.zarr", "out.ome.zarr", "out.tif", "out.ome.tif"])
+def test_an_output_is_current_until_its_input_or_settings_change(output):
+    def state(**settings):
+        return output_state("in.tif", make_job(output=output, **JOB | settings))
+
+    assert state() == "absent"
+    denoise(output)
+    assert (state(), state(tile=99, workers=2), state(strength=2)) == ("current", "current", "stale")
+    tifffile.imwrite("in.tif", NOISY + 1)
+    assert state() == "stale"
+    shutil.copy("in.tif", output := "copy.tif")
+    assert state() == "foreign"

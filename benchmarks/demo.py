@@ -1,14 +1,17 @@
-"""`make demo`: denoise a large noisy TIFF whose clean form is known, or the image given, into demo/."""
+"""`make demo`: preview and denoise a large noisy TIFF, or the image given, into demo/."""
 
-import math
+import shlex
 import sys
 from pathlib import Path
 
 import numpy as np
-import zarr
+import tifffile
 
 from benchmarks import mosaic
 from pipeline.cli import main as tiledenoise
+from pipeline.compare import compare_files
+from pipeline.job import make_job
+from pipeline.progress import Progress
 
 _FOLDER = Path("demo")
 _SIDE = 8192
@@ -17,31 +20,35 @@ _SIDE = 8192
 def main(image: str | None = None) -> int:
     _FOLDER.mkdir(exist_ok=True)
     if image:
-        return _denoise(Path(image), _FOLDER / f"{Path(image).stem}.denoised.zarr")
-    noisy, denoised = _FOLDER / "noisy.tif", _FOLDER / "noisy.denoised.zarr"
+        return _show(image)
+    clean, noisy = _FOLDER / "clean.tif", _FOLDER / "noisy.tif"
     print(f"Making {noisy}: {_SIDE} × {_SIDE}, from scikit-image's camera photograph and noise", flush=True)
+    _write_clean(clean)
     mosaic.write_tiled(noisy, _SIDE)
-    if status := _denoise(noisy, denoised):
+    if status := _show(str(noisy)):
         return status
-    result, side = zarr.open_array(denoised, mode="r"), mosaic.SIDE
-    before = _psnr(mosaic.noisy_tile)
-    after = _psnr(
-        lambda row, column: result[row * side : (row + 1) * side, column * side : (column + 1) * side]
-    )
-    print(f"PSNR before: {before:.2f} dB\nPSNR after:  {after:.2f} dB")
+    for label, path in (("before", noisy), ("after", _FOLDER / "noisy.denoised.zarr")):
+        result = compare_files(str(clean), str(path), make_job(), mosaic.PEAK, Progress())
+        print(f"PSNR {label + ':':7} {result['psnr']:.2f} dB, SSIM {result['ssim']:.3f}", flush=True)
     return 0
 
 
-def _denoise(image: Path, output: Path) -> int:
-    arguments = ["denoise", str(image), "-o", str(output), "--overwrite"]
-    print("$ tiledenoise", *arguments, flush=True)
+def _show(image: str) -> int:
+    stem = _FOLDER / Path(image).stem
+    return _run("preview", image, "-o", f"{stem}.preview.png") or _run(
+        "denoise", image, "-o", f"{stem}.denoised.zarr", "--overwrite"
+    )
+
+
+def _run(*arguments: str) -> int:
+    print("$ tiledenoise", shlex.join(arguments), flush=True)
     return tiledenoise(arguments)
 
 
-def _psnr(tile_at) -> float:
-    tiles = np.ndindex(_SIDE // mosaic.SIDE, _SIDE // mosaic.SIDE)
-    error = np.mean([np.mean((tile_at(*index) - mosaic.clean_tile(*index)) ** 2) for index in tiles])
-    return 10 * math.log10(mosaic.PEAK**2 / error)
+def _write_clean(path: Path) -> None:
+    side, count = mosaic.SIDE, _SIDE // mosaic.SIDE
+    tiles = (mosaic.clean_tile(*index).astype(np.uint16) for index in np.ndindex(count, count))
+    tifffile.imwrite(path, tiles, shape=(_SIDE, _SIDE), dtype=np.uint16, tile=(side, side))
 
 
 if __name__ == "__main__":

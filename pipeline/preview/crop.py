@@ -4,7 +4,9 @@ import itertools
 import math
 import random
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -22,9 +24,10 @@ from pipeline.planes import (
 )
 
 _PROBE_SIDE = 64
-_PROBES = 128
-"""So many small windows are read, and further batches while all were blank."""
-_BATCHES = 4
+_ROUNDS = ((128, _PROBE_SIDE), (64, 4 * _PROBE_SIDE))
+"""How many windows are read, and their side. The second round is for an image that seems blank."""
+_MOST_BYTES = 2**31
+"""Of one round's reads. A window costs the whole chunks that it touches, so large ones allow fewer."""
 _FINALISTS = 8
 _MOST_TRIED = 4
 """Of an input's channels and series, in search of one that is not blank."""
@@ -119,16 +122,23 @@ def _plane(image: Image, asked: Mapping[str, int]) -> dict[str, int]:
 
 def _richest(image: Image, bounds: Box, view: View) -> tuple[float, Box]:
     """Probe with small windows, and judge the best of them again at the crop's own size."""
-    places, probed = _places(image, bounds), dict[Place, float]()
-    for _ in range(_BATCHES):
-        # In storage order, so that neighbours find their strip or tile still decoded.
-        for place in sorted(itertools.islice(places, _PROBES)):
-            probed[place] = _content(image, _window(image, bounds, place, _PROBE_SIDE))
-        if max(probed.values()) > 0:
-            break
-    finalists = sorted(probed, key=probed.__getitem__, reverse=True)[:_FINALISTS]
-    boxes = [_window(image, bounds, place, view.size) for place in finalists]
-    return max(((_content(image, box), box) for box in boxes), key=lambda scored: scored[0])
+    places, affordable = _places(image, bounds), max(_MOST_BYTES // max(image.read_bytes, 1), _FINALISTS)
+
+    def score(place: Place, side: int) -> float:
+        return _content(image, _window(image, bounds, place, side))
+
+    probed: dict[Place, float] = {}
+    # Threads hide an object store's latency, but each holds a decoded chunk.
+    with ThreadPoolExecutor(4 if image.read_bytes < 2**25 else 1) as pool:
+        for count, side in _ROUNDS:
+            batch = list(itertools.islice(places, min(count, affordable)))
+            probed.update(zip(batch, pool.map(partial(score, side=side), batch), strict=True))
+            if max(probed.values()) > 0:
+                break
+    ranked = sorted(probed, key=probed.__getitem__, reverse=True)
+    finalists = [place for place in ranked[:_FINALISTS] if probed[place] > 0] or ranked[:1]
+    best = max(finalists, key=partial(score, side=view.size))
+    return probed[best], _window(image, bounds, best, view.size)
 
 
 def _places(image: Image, bounds: Box) -> Iterator[Place]:
@@ -140,7 +150,8 @@ def _places(image: Image, bounds: Box) -> Iterator[Place]:
         for letter, span in zip(image.axes, bounds, strict=True)
     ]
     grid = [len(centres) for centres in along]
-    for cell in random.Random(0).sample(range(math.prod(grid)), min(math.prod(grid), _PROBES * _BATCHES)):
+    cells, most = range(math.prod(grid)), sum(count for count, _ in _ROUNDS)
+    for cell in random.Random(0).sample(cells, min(len(cells), most)):
         yield tuple(
             centres[index] for centres, index in zip(along, np.unravel_index(cell, grid), strict=True)
         )

@@ -2,15 +2,15 @@
 
 import io
 import os
-import uuid
 import zlib
 from pathlib import Path
 
 from PIL import Image, PngImagePlugin
 
+from pipeline import storage
 from pipeline.errors import InputError
 from pipeline.formats import default_output
-from pipeline.formats.files import is_local, locate, open_file
+from pipeline.formats.files import is_local, open_file
 from pipeline.image import Source
 
 _MARK = "tiledenoise preview"
@@ -36,10 +36,9 @@ def check_path(path: str, source: Source, overwrite: bool) -> None:
         raise InputError(f"A preview is a PNG, and {path} is not named as one. End it in .png.")
     if any(_within(path, file) for file in source.files):
         raise InputError(f"Writing {path} would change the input. Choose another output with -o.")
-    system, inner = locate(path)
-    if not system.exists(inner):
+    if not storage.exists(path):
         return
-    if not system.isfile(inner) and not (is_local(path) and os.path.isfile(path)):
+    if not os.path.isfile(path) if is_local(path) else storage.is_folder(path):
         raise InputError(f"{path} exists, and is not a file. Choose another output with -o.")
     if not overwrite and not _is_preview(path):
         raise InputError(
@@ -49,24 +48,12 @@ def check_path(path: str, source: Source, overwrite: bool) -> None:
 
 
 def write(path: str, png: bytes) -> None:
-    """The old file stays until the new one is whole."""
-    if not is_local(path):
-        system, inner = locate(path)
-        system.pipe_file(inner, png)
-        return
-    partial = Path(path).with_name(f".{uuid.uuid4().hex}.partial")
     try:
-        partial.parent.mkdir(parents=True, exist_ok=True)
-        partial.touch()
-    except OSError as error:
+        storage.write_whole(os.path.abspath(path) if is_local(path) else path, png)
+    except (PermissionError, FileExistsError, NotADirectoryError) as error:
         raise InputError(
-            f"Cannot write in {partial.parent}: {error.strerror}. Choose another output with -o."
+            f"Cannot write {path}: {error.strerror or error}. Choose another output with -o."
         ) from None
-    try:
-        partial.write_bytes(png)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def _signature(sheet: Image.Image) -> str:

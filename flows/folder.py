@@ -1,0 +1,108 @@
+"""The flow for a folder or prefix."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from prefect import flow, get_run_logger
+from pydantic import Field
+
+from flows.artifacts import publish_summary
+from flows.backlog import Backlog
+from flows.scan import scan_folder
+from flows.steps import run_steps, step
+from pipeline.errors import InputError, OutputClaimedError
+from pipeline.formats.files import is_local
+from pipeline.job import Job, make_job
+
+_OUTCOMES = ("denoised", "up_to_date", "copying", "claimed")
+_NAMED_FAILURES = 20
+
+
+@flow(name="denoise-folder")
+def denoise_folder(
+    folder: str | Path,
+    output: str | Path | None = None,
+    *,
+    suffix: Literal[".zarr", ".ome.zarr", ".tif", ".ome.tif"] | None = None,
+    pattern: str = "*",
+    settle_seconds: Annotated[float, Field(ge=0)] = 30,
+    config: str | Path | None = None,
+    method: str | None = None,
+    preset: Literal["fast", "default", "best"] | None = None,
+    parameters: dict[str, Any] | None = None,
+    noise: str | Path | dict[str, Any] | None = None,
+    sigma: float | list[float] | None = None,
+    strength: float | None = None,
+    dtype: str | None = None,
+    axes: str | None = None,
+    series: int | None = None,
+    nodata: float | None = None,
+    tile: int | None = None,
+    workers: int | None = None,
+    memory: str | int | None = None,
+    scheduler: str | None = None,
+    overwrite: bool | None = None,
+) -> dict[str, list[str]]:
+    """Denoise what is new or changed under a folder, and return the names by outcome.
+
+    An image that fails does not stop the others. The run then ends as failed, and names it.
+    The settings from `config` on are those of `denoise_image`.
+
+    Args:
+        folder: A path, or a prefix such as s3://bucket/incoming. Its subfolders are searched too.
+        output: The folder or prefix for the outputs, which repeats the subfolders. By default `folder`.
+        suffix: The outputs' format. By default .zarr, or .ome.zarr for OME input.
+        pattern: Take only images whose path within the folder matches, such as *.svs.
+        settle_seconds: An image counts as being copied until it has not changed for this long.
+        overwrite: Also replace images at an output's name that were not made from its input.
+    """
+    settings = dict(locals())
+    for own in ("folder", "output", "suffix", "pattern", "settle_seconds"):
+        del settings[own]
+    job, logger = make_folder_job(**settings), get_run_logger()
+    folder, output = absolute(folder), absolute(output or folder)
+    scan = step("scan", scan_folder)(folder, output, pattern)
+    backlog = Backlog(scan, output, suffix, settle_seconds, job)
+    outcomes: dict[str, list[str]] = {outcome: [] for outcome in _OUTCOMES} | {"ignored": scan.others}
+    failures = dict(scan.unreadable)
+    for name in backlog:
+        try:
+            verdict = backlog.examine(name)
+            outcome = verdict if isinstance(verdict, str) else _denoise_due(*verdict, settings)
+            outcomes[outcome].append(name)
+        except Exception as error:
+            failures[name] = str(error) if isinstance(error, InputError) else repr(error)
+            logger.error(f"{name} failed: {failures[name]}")
+    logger.info(", ".join(f"{len(names)} {outcome.replace('_', ' ')}" for outcome, names in outcomes.items()))
+    publish_summary(outcomes, failures)
+    if failures:
+        named = [f"{name}: {cause}" for name, cause in failures.items()][:_NAMED_FAILURES]
+        rest = ["The summary names the rest."] * (len(failures) > len(named))
+        raise RuntimeError("\n".join([f"{len(failures)} failed.", *named, *rest]))
+    return outcomes
+
+
+def make_folder_job(**settings: Any) -> Job:
+    job = make_job(**settings)
+    if job.output:
+        raise InputError("The job file names one output, but a folder has many. Remove that line.")
+    return job
+
+
+def absolute(place: str | Path) -> str:
+    """A scheduled run does not start in the folder where it was set up."""
+    if not (place := os.fspath(place)):
+        raise InputError("No folder was given. Give its path or URL.")
+    return os.path.abspath(os.path.expanduser(place)) if is_local(place) else place
+
+
+@flow(name="denoise-folder-image")
+def _denoise_due(input: str, output: str, settings: dict[str, Any]) -> str:
+    """The backlog has seen to it that whatever stands at `output` may be replaced."""
+    job = make_job(**settings).model_copy(update={"output": output, "overwrite": True})
+    try:
+        return "denoised" if run_steps(input, job, redo=False) else "up_to_date"
+    except OutputClaimedError as error:
+        get_run_logger().info(str(error))
+        return "claimed"

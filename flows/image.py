@@ -1,0 +1,75 @@
+"""The flow for one image."""
+
+import os
+from pathlib import Path
+from typing import Any, Literal
+
+from prefect import flow, get_run_logger
+
+from flows.steps import is_done, run_steps, step
+from pipeline.fingerprint import fingerprint
+from pipeline.formats import default_output
+from pipeline.job import Job, make_job
+from pipeline.run import open_input
+from pipeline.stored_report import read_report
+from pipeline.workspace import Workspace
+
+
+@flow(name="denoise-image")
+def denoise_image(
+    input: str | Path,
+    output: str | Path | None = None,
+    *,
+    config: str | Path | None = None,
+    method: str | None = None,
+    preset: Literal["fast", "default", "best"] | None = None,
+    parameters: dict[str, Any] | None = None,
+    noise: str | Path | dict[str, Any] | None = None,
+    sigma: float | list[float] | None = None,
+    strength: float | None = None,
+    dtype: str | None = None,
+    axes: str | None = None,
+    series: int | None = None,
+    nodata: float | None = None,
+    tile: int | None = None,
+    workers: int | None = None,
+    memory: str | int | None = None,
+    scheduler: str | None = None,
+    overwrite: bool | None = None,
+) -> dict[str, Any]:
+    """Denoise one image, and return the run report. An output that is up to date is left as it is.
+
+    Args:
+        input: The image's path or URL.
+        output: Ends in .zarr, .ome.zarr, .tif or .ome.tif. By default NAME.denoised.zarr beside the input.
+        config: A job file. The other settings win over it.
+        method: bm3d (the default), nlm, or another that `tiledenoise methods` lists.
+        preset: Speed against quality.
+        parameters: The method's own, such as {"search_radius": 10}.
+        noise: auto (the default), gaussian, poisson-gaussian, a JSON file, or the "noise" of a report.
+        sigma: White Gaussian noise in the input's units: one value, or one for each channel.
+        strength: Scales the assumed noise. Above 1 smooths more.
+        dtype: float32 or float64. By default the input's type.
+        axes: A letter for each axis, such as ZCYX, in place of what the file says.
+        series: Denoise only this image of a file that holds several, counted from 0.
+        nodata: Pixels of this value are invalid, and stay as they are.
+        tile: The longest side of a tile, in pixels.
+        workers: Threads. By default one for each core.
+        memory: A bound on the peak, such as 2GB.
+        scheduler: A dask cluster's address, such as tcp://HOST:8786.
+        overwrite: Replace an output that exists, or an unfinished one made with other settings.
+    """
+    settings = dict(locals())
+    path = os.fspath(settings.pop("input"))
+    job = make_job(**settings)
+    workspace = step("open", _find_workspace)(path, job)
+    if (job.overwrite or not is_done(workspace)) and (report := run_steps(path, job, redo=job.overwrite)):
+        return report
+    get_run_logger().info(f"{workspace.output} is up to date.")
+    stored = read_report(workspace.output) or {}
+    return stored | {"tiles_reused": stored["tiles_total"], "seconds": 0.0, "megapixels_per_second": 0.0}
+
+
+def _find_workspace(path: str, job: Job) -> Workspace:
+    source = open_input(path, job)
+    return Workspace(job.output or default_output(source), job.overwrite, fingerprint(source, job))

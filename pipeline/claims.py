@@ -16,7 +16,7 @@ import psutil
 
 from pipeline.errors import InputError, OutputClaimedError
 from pipeline.formats.files import is_local, locate
-from pipeline.storage import names_in, read_if_present, remove
+from pipeline.formats.storage import names_in, read_if_present, remove
 
 CLAIM = "tiledenoise.lock"
 """Begins the name of every file that makes a claim."""

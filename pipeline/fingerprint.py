@@ -13,10 +13,10 @@ from typing import Any
 import engine
 from engine.noise import NoiseModel
 from pipeline.formats.files import is_local, locate
+from pipeline.formats.storage import walk
 from pipeline.image import Source
 from pipeline.job import Job
 from pipeline.noise_file import load_model
-from pipeline.storage import is_folder, walk
 
 _SCHEDULE = {"output", "overwrite", "tile", "workers", "memory", "scheduler"}
 """The settings that change no pixel. Any other, present or future, counts."""
@@ -67,13 +67,13 @@ def _settings_digest(source: Source, job: Job) -> str:
 def _facts(source: Source) -> Iterator[tuple[Any, ...]]:
     """For each file, what it holds, and last its revision."""
     for path in source.files:
-        if is_folder(path):
+        files, inner = locate(path)
+        if files.isdir(inner):
             yield from ((key, details["size"], _revision(details)) for key, details in walk(path))
         elif is_local(path):
             status = os.stat(path)
             yield _sample(path, status.st_size), status.st_size, status.st_mtime_ns
         else:
-            files, inner = locate(path)
             details = files.info(inner)
             yield details["size"], _revision(details)
 

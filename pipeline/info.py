@@ -10,6 +10,7 @@ from tqdm import tqdm
 from engine.jit import on_compile
 from engine.noise import NoiseModel
 from engine.stage import Stage, Tile
+from pipeline.credentials import plain_errors
 from pipeline.formats import default_output
 from pipeline.job import Job
 from pipeline.machine import core_count
@@ -25,7 +26,7 @@ _TRIAL_SIDE = 384
 def inspect_job(path: str, job: Job, progress: Progress) -> dict[str, Any]:
     source = open_input(path, job)
     plans = [make_plan(image, job) for image in source.images]
-    with on_compile(lambda: progress.note(COMPILING)):
+    with plain_errors(path), on_compile(lambda: progress.note(COMPILING)):
         noises = [measure_noise(image, job) for image in source.images]
         cost = {
             colour: _seconds_per_megapixel(plans[0].stages, 3 if colour else 1)

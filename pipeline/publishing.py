@@ -4,7 +4,7 @@ import os
 import posixpath
 
 from pipeline.formats.files import is_local, locate
-from pipeline.storage import exists, for_each, is_folder, remove, sync, walk
+from pipeline.formats.storage import exists, for_each, is_folder, remove, sync, walk
 
 _ROOT_METADATA = ("zarr.json", ".zmetadata", ".zarray", ".zgroup")
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from engine.noise import NoiseModel
 from pipeline import __version__
+from pipeline.credentials import redact
 from pipeline.image import Source
 from pipeline.job import Job
 from pipeline.plan import Plan
@@ -35,8 +36,8 @@ def describe_job(
     return {
         "format_version": _FORMAT_VERSION,
         "version": __version__,
-        "input": source.path,
-        "output": output,
+        "input": redact(source.path),
+        "output": redact(output),
         "method": job.method,
         "preset": job.preset,
         "parameters": asdict(job.denoiser),

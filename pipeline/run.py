@@ -6,19 +6,26 @@ The last three run within `run.workspace.claim()`. Each can be repeated, and the
 import signal
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
-from typing import Any
+from functools import wraps
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
 
 from engine.jit import on_compile
 from engine.noise import NoiseModel
+from pipeline.cluster import Task, denoise_on_cluster, find_cluster
+from pipeline.credentials import plain_errors, redact
 from pipeline.errors import InputError
 from pipeline.fingerprint import fingerprint, input_digest
 from pipeline.formats import check_output, default_output, open_source, write_output
 from pipeline.image import Image, Source
 from pipeline.job import Job
 from pipeline.noise import find_noise
+from pipeline.orders import Orders
 from pipeline.plan import Plan, make_plan
 from pipeline.planes import channel_count, megapixels, whole
 from pipeline.progress import Progress
@@ -29,6 +36,11 @@ from pipeline.treatment import Treatment
 from pipeline.workspace import OutputState, Workspace
 
 COMPILING = "Compiling the kernels for this CPU. Later runs start at once."
+
+_Rest = ParamSpec("_Rest")
+_Result = TypeVar("_Result")
+_Work = Sequence[tuple[Staged, NDArray[np.bool_], NoiseModel]]
+"""For each image: its staged array, which shards are done, and its noise."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +54,17 @@ class Run:
     warnings: list[str]
     """What the output's format cannot keep."""
     started: float
+
+
+def _step(function: Callable[Concatenate[Run, _Rest], _Result]) -> Callable[Concatenate[Run, _Rest], _Result]:
+    """Whoever calls a step may log its errors."""
+
+    @wraps(function)
+    def guarded(run: Run, /, *arguments: _Rest.args, **keywords: _Rest.kwargs) -> _Result:
+        with plain_errors(run.source.path, run.workspace.output, run.job.scheduler):
+            return function(run, *arguments, **keywords)
+
+    return guarded
 
 
 def run_job(path: str, job: Job, progress: Progress) -> dict[str, Any]:
@@ -58,17 +81,19 @@ def run_job(path: str, job: Job, progress: Progress) -> dict[str, Any]:
             for plan, noise in zip(run.plans[:3], noises, strict=False):
                 progress.note(_summary(plan, noise, job))
             reused = denoise_images(run, noises, progress)
-            progress.note(f"Writing {run.workspace.output}")
+            progress.note(f"Writing {redact(run.workspace.output)}")
             return finish(run, noises, reused)
 
 
 def output_state(path: str, job: Job) -> OutputState:
     """Reads no pixels. Under a claim, `run.workspace.state()` gives an answer that stays true."""
-    return _workspace(open_input(path, job), job).state()
+    with plain_errors(path, job.output):
+        return _workspace(open_input(path, job), job).state()
 
 
 def open_input(path: str, job: Job) -> Source:
-    return open_source(path, series=job.series, axes=job.axes, nodata=job.nodata)
+    with plain_errors(path):
+        return open_source(path, series=job.series, axes=job.axes, nodata=job.nodata)
 
 
 def prepare_run(path: str, job: Job) -> Run:
@@ -76,20 +101,23 @@ def prepare_run(path: str, job: Job) -> Run:
     started = time.perf_counter()
     source = open_input(path, job)
     plans = [make_plan(image, job) for image in source.images]
-    workspace = _workspace(source, job)
-    warnings = check_output(source, workspace.output, plans[0].dtype if job.dtype else None)
-    workspace.check(source)
-    return Run(source, job, plans, workspace, warnings, started)
+    with plain_errors(path, job.output):
+        workspace = _workspace(source, job)
+        warnings = check_output(source, workspace.output, plans[0].dtype if job.dtype else None)
+        workspace.check(source)
+    return Run(source, job, plans, workspace, list(map(redact, warnings)), started)
 
 
 def measure_noise(image: Image, job: Job) -> NoiseModel:
     return find_noise(image, sigma=job.sigma, noise=job.noise)
 
 
+@_step
 def find_noises(run: Run) -> list[NoiseModel]:
     return run.workspace.settle_noises(lambda: [measure_noise(image, run.job) for image in run.source.images])
 
 
+@_step
 def denoise_images(run: Run, noises: Sequence[NoiseModel], progress: Progress) -> Reused:
     """Denoise all that no earlier run has, and return how much that one had."""
     arrays = [Staged(run.workspace.staged(index), plan) for index, plan in enumerate(run.plans)]
@@ -99,17 +127,18 @@ def denoise_images(run: Run, noises: Sequence[NoiseModel], progress: Progress) -
     total = sum(megapixels(image, whole(image)) for image in run.source.images)
     if reused.megapixels:
         progress.note(f"Resuming: an earlier run did {reused.megapixels / total:.0%} of the work.")
-    with progress.counting(total - reused.megapixels) as advance:
-        for staged, done, noise in zip(arrays, surveys, noises, strict=True):
-            staged.create()
-            plan = staged.plan
-            treatment = Treatment(plan.image, noise, run.job.strength)
-            with closing(denoise_regions(plan, treatment, staged, staged.pending(done))) as regions:
-                for box in regions:
-                    advance(megapixels(plan.image, box))
+    with find_cluster(run.job.scheduler) as client, progress.counting(total - reused.megapixels) as advance:
+        work = list(zip(arrays, surveys, noises, strict=True))
+        regions = (
+            denoise_on_cluster(client, _tasks(run, work), progress.note) if client else _locally(run, work)
+        )
+        with closing(regions):
+            for amount in regions:
+                advance(amount)
     return reused
 
 
+@_step
 def finish(run: Run, noises: Sequence[NoiseModel], reused: Reused) -> dict[str, Any]:
     """Assemble the output and give it its name. Returns the report."""
     source, workspace = run.source, run.workspace
@@ -132,6 +161,23 @@ def finish(run: Run, noises: Sequence[NoiseModel], reused: Reused) -> dict[str, 
 
     workspace.publish(assemble)
     return report()
+
+
+def _locally(run: Run, work: _Work) -> Generator[float, None, None]:
+    for staged, done, noise in work:
+        staged.create()
+        plan, treatment = staged.plan, Treatment(staged.plan.image, noise, run.job.strength)
+        with closing(denoise_regions(plan, treatment, staged, staged.pending(done))) as regions:
+            yield from (megapixels(plan.image, box) for box in regions)
+
+
+def _tasks(run: Run, work: _Work) -> Iterator[Task]:
+    """The regions of all images in one stream, so that a plate of small ones feeds every worker too."""
+    orders = Orders(run.source, run.job)
+    for index, (staged, done, noise) in enumerate(work):
+        staged.create()
+        order = orders.for_image(index, staged, noise)
+        yield from ((order, box, megapixels(staged.plan.image, box)) for box in staged.pending(done))
 
 
 def _workspace(source: Source, job: Job) -> Workspace:

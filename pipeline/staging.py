@@ -14,11 +14,11 @@ import zarr
 from numpy.typing import NDArray
 from zarr.codecs import BloscCodec
 
+from pipeline.formats.storage import walk, write_whole
 from pipeline.grid import box_shape, boxes, chunk_shape, shard_shape
 from pipeline.image import Box
 from pipeline.plan import Plan
 from pipeline.planes import megapixels, stored_nodata
-from pipeline.storage import walk, write_whole
 
 _BLANK = ".blank"
 _SHARD_KEY = re.compile(r"c(/\d+)+")

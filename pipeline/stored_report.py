@@ -7,9 +7,9 @@ from xml.etree.ElementTree import ParseError, fromstring
 from tifffile import TiffFile
 
 from pipeline.formats.files import is_file, open_file
+from pipeline.formats.storage import read_if_present
 from pipeline.formats.tiff import gdal, record
 from pipeline.formats.zarr.record import KEY
-from pipeline.storage import read_if_present
 
 
 def read_report(output: str) -> dict[str, Any] | None:

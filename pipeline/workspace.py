@@ -9,14 +9,15 @@ from typing import Any, Literal
 
 from engine.noise import NoiseModel
 from pipeline.claims import CLAIM, Confirm, claim_folder
+from pipeline.credentials import plain_errors
 from pipeline.errors import InputError
 from pipeline.fingerprint import program_digest
 from pipeline.formats import is_image
 from pipeline.formats.files import is_local, locate
+from pipeline.formats.storage import TEMPORARY, exists, is_folder, names_in, remove, sync, sync_tree, walk
 from pipeline.image import Source
 from pipeline.publishing import is_half_copied, move_into_place
 from pipeline.resume_record import RECORD, ResumeRecord, load_record
-from pipeline.storage import TEMPORARY, exists, is_folder, names_in, remove, sync, sync_tree, walk
 from pipeline.stored_report import read_report
 
 _STAGING = "tiledenoise.staging."
@@ -42,6 +43,8 @@ class Workspace:
 
     def check(self, source: Source) -> None:
         """Raise InputError if writing the output would cost the user anything."""
+        if self.output.startswith(("http://", "https://")):
+            raise InputError(f"A web server cannot take {self.output}. Choose another output with -o.")
         for file in source.files:
             if _within(self.output, file) or _within(file, self.output) or _within(file, self.folder):
                 raise InputError(
@@ -60,6 +63,11 @@ class Workspace:
     @contextmanager
     def claim(self) -> Iterator[dict[str, Any] | None]:
         """Hold the work folder. Yields the output's report if a run had done all but tidy up, else None."""
+        with plain_errors(self.output), self._claim() as report:
+            yield report
+
+    @contextmanager
+    def _claim(self) -> Iterator[dict[str, Any] | None]:
         was_there = exists(self.folder)
         with claim_folder(self.folder, self.output) as self._confirm:
             self._record = record = load_record(self.folder)

@@ -20,10 +20,13 @@ def locate(path: str) -> tuple[Any, str]:
     if is_local(path):
         return LocalFileSystem(), os.path.abspath(path)
     try:
-        return url_to_fs(path)
+        system, inner = url_to_fs(path)
     except (ValueError, ImportError) as error:
         protocol = path.partition("://")[0]
         raise InputError(f"{protocol}:// cannot be opened ({error}). Install its fsspec package.") from error
+    # Listings and sizes would be remembered for good, and miss what other processes write.
+    system.invalidate_cache()
+    return system, inner
 
 
 def open_file(path: str) -> IO[bytes]:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from xml.etree.ElementTree import ParseError, fromstring
 
 from pipeline.errors import InputError
-from pipeline.formats.files import is_file, read_file
+from pipeline.formats.files import is_file, is_local, read_file
 from pipeline.formats.tiff.gdal import parse_nodata
 from pipeline.formats.tiff.geotiff import regeoreferenced
 from pipeline.formats.tiff.mask import with_mask_file
@@ -14,7 +14,8 @@ from pipeline.image import Image, Source
 
 def with_sidecars(source: Source) -> Source:
     """As in GDAL, .aux.xml outranks the file's own tags, which outrank a mask or world file."""
-    if len(source.images) > 1:
+    # A signed URL opens one file alone, and an ending added to its query would name that file again.
+    if len(source.images) > 1 or (not is_local(source.path) and "?" in source.path):
         return source
     path, (image,) = source.path, source.images
     stem, suffix = os.path.splitext(path)

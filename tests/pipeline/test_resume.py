@@ -1,6 +1,5 @@
 """Runs that fail part of the way, and what the next run makes of their work."""
 
-import errno
 import itertools
 import json
 import os
@@ -13,60 +12,13 @@ import tifffile
 import zarr
 
 import pipeline
-from pipeline import grid, staging
+from pipeline import staging
 from pipeline.errors import InputError, OutputClaimedError
 from pipeline.job import make_job
 from pipeline.run import output_state, prepare_run
-from tests.pipeline.scenes import noisy_scene
+from tests.pipeline.shards import JOB, NOISY, SHARDS, denoise, expected, fail_after, read, writes
 
-NOISY = noisy_scene((250, 300), "uint16")
-SHARDS = 20
-JOB = {"preset": "fast", "sigma": 10, "workers": 1}
-
-
-@pytest.fixture(autouse=True)
-def small_shards(tmp_path, monkeypatch):
-    monkeypatch.setattr(grid, "_CHUNK_SIDE", 32)
-    monkeypatch.setattr(grid, "_SHARD_SIDE", 64)
-    monkeypatch.chdir(tmp_path)
-    tifffile.imwrite("in.tif", NOISY)
-
-
-def denoise(output="out.zarr", input="in.tif", **settings):
-    return pipeline.denoise_file(input, output, **JOB | settings)
-
-
-def expected(noisy=NOISY, **settings):
-    return pipeline.denoise(noisy, **JOB | settings)
-
-
-def read(output):
-    if output.endswith(".tif"):
-        return tifffile.imread(output)
-    return zarr.open_array(f"{output}/0" if output.endswith(".ome.zarr") else output, mode="r")[:]
-
-
-def writes(patch, most=SHARDS):
-    """The shards written from now on. The disk is full after `most`."""
-    written, write = [], staging.write_whole
-
-    def counted(path, data):
-        if not path.endswith("zarr.json"):
-            if len(written) >= most:
-                raise OSError(errno.ENOSPC, "No space left on device")
-            written.append(path)
-        write(path, data)
-
-    patch.setattr(staging, "write_whole", counted)
-    return written
-
-
-def fail_after(shards, *arguments, **settings):
-    with pytest.MonkeyPatch.context() as patch:
-        written = writes(patch, shards)
-        with pytest.raises(OSError, match="No space"):
-            denoise(*arguments, **settings)
-    return written
+pytestmark = pytest.mark.usefixtures("small_shards")
 
 
 @pytest.mark.parametrize("output", ["out.zarr", "out.ome.zarr", "out.tif", "out.ome.tif"])

@@ -5,11 +5,11 @@ import os
 import posixpath
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
-from fsspec.implementations.local import LocalFileSystem
-
-from pipeline.formats.files import locate
+from pipeline.formats.files import is_local, locate
+from pipeline.formats.storage import TEMPORARY, for_each, remove, walk
 from pipeline.formats.zarr.pixels import ZarrPixels, open_pixels
 from pipeline.formats.zarr.store import InputStore, join
 
@@ -21,8 +21,7 @@ class Output:
         self._files, self._root = locate(self._destination)
         self._documents: dict[str, dict[str, Any]] = {}
         self._consolidated: set[str] = set()
-        if self._files.exists(self._root):
-            self._files.rm(self._root, recursive=True)
+        remove(self._destination)
 
     def url(self, path: str) -> str:
         return join(self._destination, path)
@@ -48,18 +47,18 @@ class Output:
         self._files.pipe_file(self._target(key), data)
 
     def link_array(self, staged: str, path: str) -> None:
-        """Put a staged array at `path`. Its shards are never written again, so they can be shared."""
+        """Put a staged array of the same file system at `path`. Its shards never change, so are shared."""
         store = InputStore(staged)
-        local = isinstance(store.files, LocalFileSystem) and isinstance(self._files, LocalFileSystem)
-        for key in _keys(store, ""):
-            if key.endswith(".partial"):
-                continue
-            if local and key != "zarr.json":
-                try:
+        keys = (key for key, _ in walk(staged) if not key.endswith(TEMPORARY))
+        if not is_local(staged):
+            # The store copies them itself, so no pixel passes through this machine.
+            for_each(lambda key: self._files.cp_file(store.locate(key), self._target(join(path, key))), keys)
+            return
+        for key in keys:
+            if key != "zarr.json":
+                with suppress(OSError):  # Not every file system has hard links.
                     os.link(store.locate(key), self._target(join(path, key)))
                     continue
-                except OSError:
-                    pass  # Not every file system has hard links.
             self.copy_file(store, key, join(path, key))
 
     def copy_array(self, store: InputStore, source: str, path: str) -> None:
@@ -91,8 +90,8 @@ class Output:
 
     def _target(self, key: str) -> str:
         target = join(self._root, key)
-        if isinstance(self._files, LocalFileSystem):
-            os.makedirs(posixpath.dirname(target), exist_ok=True)
+        if not self._files.async_impl:  # Object stores have no folders.
+            self._files.makedirs(posixpath.dirname(target), exist_ok=True)
         return target
 
 

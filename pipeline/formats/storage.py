@@ -75,13 +75,11 @@ def sync_tree(path: str) -> None:
 
 
 def exists(path: str) -> bool:
-    files, inner = locate(path)
-    return os.path.lexists(path) if is_local(path) else files.exists(inner)
+    return os.path.lexists(path) if is_local(path) else _kind(path) is not None
 
 
 def is_folder(path: str) -> bool:
-    files, inner = locate(path)
-    return files.isdir(inner)
+    return os.path.isdir(path) if is_local(path) else _kind(path) == "directory"
 
 
 def names_in(folder: str) -> list[str]:
@@ -129,7 +127,7 @@ def remove(path: str) -> None:
     with suppress(FileNotFoundError):
         if is_local(path):
             (shutil.rmtree if os.path.isdir(path) and not os.path.islink(path) else os.unlink)(path)
-        elif not files.isdir(inner):
+        elif not is_folder(path):
             files.rm_file(inner)
         elif not files.async_impl:
             files.rm(inner, recursive=True)
@@ -148,6 +146,15 @@ def in_parallel(request: Callable[[_Item], _Result], items: Iterable[_Item]) -> 
 def for_each(request: Callable[[_Item], object], items: Iterable[_Item]) -> None:
     for _ in in_parallel(request, items):
         pass
+
+
+def _kind(url: str) -> str | None:
+    """fsspec's own `exists` and `isdir` would take a failed request for a no."""
+    files, inner = locate(url)
+    try:
+        return files.info(inner)["type"]
+    except FileNotFoundError:
+        return None
 
 
 def _entries(files: Any, folder: str) -> list[dict[str, Any]]:

@@ -1,0 +1,118 @@
+"""Denoise regions on a dask.distributed cluster. It takes a second to import, so only a run on one does."""
+
+import itertools
+import sys
+import time
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from pipeline.errors import InputError
+from pipeline.fingerprint import program_digest
+from pipeline.image import Box
+
+Task = tuple[bytes, Box, float]
+"""An order, a region of its image, and the region's megapixels."""
+
+_CONNECT_SECONDS = 10
+_RECOUNT_SECONDS = 1.0
+_TASKS_PER_THREAD = 2
+"""One that runs, and one at hand for when it ends."""
+
+
+@contextmanager
+def find_cluster(address: str | None) -> Iterator[Any]:
+    """A client of the scheduler at `address`. Without an address, the active client, or else None."""
+    if address is None:
+        yield _active_client()
+        return
+    from distributed import Client
+
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, AssertionError, RuntimeError) as error:
+        raise InputError(
+            f"No dask scheduler answers at {address} ({error}). "
+            "Check that it runs, and give its address as tcp://HOST:PORT."
+        ) from None
+    try:
+        yield client
+    finally:
+        with suppress(OSError):
+            client.close()
+
+
+def denoise_on_cluster(
+    client: Any, tasks: Iterator[Task], note: Callable[[str], object]
+) -> Generator[float, None, None]:
+    """Yield each task's megapixels once it is written. The tasks in flight follow the cluster's size."""
+    executor, entry = client.get_executor(pure=False), _entry()
+    running: dict[Future[Any], float] = {}
+    threads, counted = None, -_RECOUNT_SECONDS
+    try:
+        while True:
+            if time.monotonic() - counted >= _RECOUNT_SECONDS:
+                before, threads, counted = threads, _count_threads(client), time.monotonic()
+                if not threads and threads != before:
+                    note("The cluster has no workers. Waiting for one.")
+            # A cluster that scales by itself starts no worker until there is a task.
+            room = _TASKS_PER_THREAD * max(threads or 0, 1) - len(running)
+            for order, box, megapixels in itertools.islice(tasks, max(room, 0)):
+                running[executor.submit(entry, program_digest(), order, box)] = megapixels
+            if not running:
+                return
+            for future in wait(running, _RECOUNT_SECONDS, FIRST_COMPLETED).done:
+                _check(future)
+                yield running.pop(future)
+    finally:
+        with suppress(Exception):  # The scheduler may be gone.
+            executor.shutdown(wait=False)
+
+
+def _active_client() -> Any:
+    if "distributed" in sys.modules:
+        with suppress(ValueError):
+            return sys.modules["distributed"].default_client()
+    return None
+
+
+def _entry() -> Callable[..., None]:
+    """A nested function is sent by value, so the scheduler needs no tiledenoise, and a worker can say so."""
+
+    def denoise_region(*arguments: Any) -> None:
+        from pipeline.orders import carry_out
+
+        carry_out(*arguments)
+
+    return denoise_region
+
+
+def _count_threads(client: Any) -> int:
+    try:
+        return sum(client.nthreads().values())
+    except (OSError, AttributeError, RuntimeError, CancelledError):
+        # A client that has lost its scheduler has None in its place.
+        raise _scheduler_lost() from None
+
+
+def _check(future: Future[Any]) -> None:
+    from distributed import KilledWorker
+
+    try:
+        future.result()
+    except ImportError as error:
+        raise InputError(
+            f"A worker cannot import tiledenoise ({error}). Install it on every worker, and restart them."
+        ) from None
+    except KilledWorker:
+        raise OSError(
+            "Workers died again and again on one region, perhaps for lack of memory. "
+            "Give each 400 MB, and 300 MB more for each thread. The same command resumes."
+        ) from None
+    except CancelledError:
+        raise _scheduler_lost() from None
+
+
+def _scheduler_lost() -> OSError:
+    return ConnectionError("The dask scheduler was lost, or cancelled the work. The same command resumes.")

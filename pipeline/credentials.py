@@ -1,0 +1,61 @@
+"""Keep the passwords and signatures in URLs out of reports, messages and logs."""
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from pipeline.errors import InputError
+
+_HIDDEN = "***"
+_SECRETS = (
+    # A password may hold a slash, but then it does not start like a port.
+    re.compile(r"(://)([^\s/@:]*:(?!\d+/)[^\s@]*)(?=@)"),
+    re.compile(r"(https?://)([^\s/@:]+)(?=@)"),
+    re.compile(r"(://[^\s?]*\?)([^\s'\"]*[^\s'\".,:)])"),
+)
+_SECRET_VARIABLES = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN")
+_SHORTEST_SECRET = 8
+"""Outside a URL, anything shorter may well be a word of the message."""
+
+_STORE_LIBRARIES = ("aiobotocore", "aiohttp", "azure", "botocore", "fsspec", "gcsfs", "google", "paramiko")
+_USERS_FAULTS = ("NoCredentialsError", "PartialCredentialsError", "ProfileNotFound", "ParamValidationError")
+
+
+def redact(text: str) -> str:
+    """The text, without the user, password and query of any URL in it."""
+    for pattern in _SECRETS:
+        text = pattern.sub(rf"\1{_HIDDEN}", text)
+    return text
+
+
+@contextmanager
+def plain_errors(*urls: str | None) -> Iterator[None]:
+    """A store's own errors become OSError or InputError, and none gives away a secret of these URLs."""
+    try:
+        yield
+    except Exception as error:
+        message = _without(redact(str(error)), urls)
+        if type(error).__module__.partition(".")[0] in _STORE_LIBRARIES:
+            if type(error).__name__ in _USERS_FAULTS:
+                reason = " ".join(message.split()).rstrip(".")
+                raise InputError(f"{reason}. Check the URL and the store's credentials.") from None
+            raise OSError(message or type(error).__name__) from None
+        if message != str(error):
+            kind = type(error) if isinstance(error, InputError) else OSError
+            raise kind(message) from None
+        # A traceback would show the errors that led to this one.
+        if any(url and redact(url) != url for url in urls):
+            raise error from None
+        raise
+
+
+def _without(message: str, urls: tuple[str | None, ...]) -> str:
+    """Libraries also quote a URL in pieces, as a bucket or a path."""
+    found = [match[2] for url in urls for pattern in _SECRETS for match in pattern.finditer(url or "")]
+    secrets = {*found, *(piece for secret in found for piece in re.split("[:/&]", secret))}
+    secrets |= {os.environ.get(name, "") for name in _SECRET_VARIABLES}
+    for secret in sorted(secrets, key=len, reverse=True):
+        if len(secret) >= _SHORTEST_SECRET or secret in found:
+            message = message.replace(secret, _HIDDEN)
+    return message

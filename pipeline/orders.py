@@ -1,0 +1,93 @@
+"""What a cluster's workers are sent: paths and settings, never pixels. They open the files themselves."""
+
+import os
+import pickle
+import socket
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+from engine.noise import NoiseModel
+from pipeline.credentials import plain_errors
+from pipeline.errors import InputError
+from pipeline.fingerprint import input_glance, program_digest
+from pipeline.formats import open_source
+from pipeline.formats.files import is_local
+from pipeline.formats.storage import exists
+from pipeline.image import Box, Source
+from pipeline.job import Job
+from pipeline.regions import denoise_region
+from pipeline.staging import Staged
+from pipeline.treatment import Treatment
+
+_SHARE = "Every worker must reach it at the same path, on a shared file system or in an object store."
+
+
+@dataclass(frozen=True)
+class _Order:
+    source: bytes
+    """What `_open` takes."""
+    index: int
+    plan: Any
+    """Without its image."""
+    noise: NoiseModel
+    strength: float
+    staged: str
+
+
+class Orders:
+    """An order is bytes, so that a worker can check its own version before it reads one."""
+
+    def __init__(self, source: Source, job: Job) -> None:
+        options = {"series": job.series, "axes": job.axes, "nodata": job.nodata}
+        self._source = source.path, options, input_glance(source)
+        self._strength = job.strength
+
+    def for_image(self, index: int, staged: Staged, noise: NoiseModel) -> bytes:
+        path, options, glance = self._source
+        # The staging folder is new for each version of the input, so no worker keeps a stale one open.
+        source = pickle.dumps((_absolute(path), options, glance, os.path.dirname(staged.path)))
+        plan = replace(staged.plan, image=None)  # type: ignore[arg-type]
+        return pickle.dumps(_Order(source, index, plan, noise, self._strength, _absolute(staged.path)))
+
+
+def carry_out(program: str, order: bytes, box: Box) -> None:
+    """Read, denoise and write a region, in the calling thread alone."""
+    if program != program_digest():
+        raise InputError(
+            f"The worker on {socket.gethostname()} has another version of tiledenoise. "
+            "Install the same one everywhere, and restart the workers."
+        )
+    unpacked = pickle.loads(order)
+    with plain_errors(pickle.loads(unpacked.source)[0], unpacked.staged):
+        staged, treatment = _prepare(order)
+        denoise_region(staged.plan, treatment, staged, box)
+
+
+@lru_cache(maxsize=4)
+def _prepare(packed: bytes) -> tuple[Staged, Treatment]:
+    order = pickle.loads(packed)
+    image = _open(order.source).images[order.index]
+    if not exists(f"{order.staged}/zarr.json"):
+        folder = os.path.dirname(os.path.dirname(order.staged))
+        raise InputError(f"The worker on {socket.gethostname()} cannot see {folder}. {_SHARE}")
+    staged = Staged(order.staged, replace(order.plan, image=image))
+    return staged, Treatment(image, order.noise, order.strength)
+
+
+@lru_cache(maxsize=2)
+def _open(packed: bytes) -> Source:
+    path, options, glance, _ = pickle.loads(packed)
+    worker = f"The worker on {socket.gethostname()}"
+    try:
+        source = open_source(path, **options)
+    except InputError as error:
+        raise InputError(f"{worker} cannot open the input: {error} {_SHARE}") from None
+    if input_glance(source) != glance:
+        raise InputError(f"{worker} finds another image at {path}. {_SHARE}")
+    return source
+
+
+def _absolute(path: str) -> str:
+    """A worker has its own current folder."""
+    return os.path.join(os.getcwd(), path) if is_local(path) else path

@@ -1,0 +1,143 @@
+"""A real scheduler and real worker processes, on this machine."""
+
+import os
+import socket
+import subprocess
+import sys
+import time
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+import zarr
+from distributed import Client
+
+import pipeline
+from benchmarks import local_cluster
+from pipeline import cluster, orders, run, staging
+from pipeline.errors import InputError
+from pipeline.job import make_job
+from pipeline.progress import Progress
+from tests.pipeline.scenes import noisy_scene
+from tests.pipeline.shards import JOB, denoise, expected, fail_after, read, writes
+
+STRIP = noisy_scene((24, 12 * 1024), "uint16")
+
+
+@pytest.fixture(autouse=True)
+def strip(tmp_path, monkeypatch):
+    """Twelve regions, by a path that means nothing in the workers' own folder."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("pipeline.plan._REGION_SIDE", 1)
+    tifffile.imwrite("in.tif", STRIP)
+
+
+@pytest.fixture(scope="module")
+def address(tmp_path_factory):
+    with (
+        local_cluster.scheduler(tmp_path_factory.mktemp("cluster")) as (address, _),
+        local_cluster.workers(address, 1),
+    ):
+        yield address
+
+
+def test_workers_resume_a_local_run_and_write_the_shards_themselves(address, monkeypatch):
+    fail_after(3)
+    written_here = writes(monkeypatch)
+    assert denoise(scheduler=address)["tiles_reused"]
+    assert not written_here
+    assert np.array_equal(read("out.zarr"), expected(STRIP))
+
+
+def test_an_active_client_is_used_for_every_image(address, monkeypatch):
+    group = zarr.create_group("in.zarr")
+    for name, scale in {"a": 1, "b": 2}.items():
+        group.create_array(name, data=STRIP[:, :50] * scale)
+    written_here = writes(monkeypatch)
+    with Client(address):
+        denoise(input="in.zarr")
+    assert not written_here
+    assert np.array_equal(zarr.open_array("out.zarr/b")[:], expected(STRIP[:, :50] * 2))
+
+
+def test_the_tasks_in_flight_follow_the_cluster_and_a_killed_worker_changes_no_pixel(address, monkeypatch):
+    in_flight, wait = [], cluster.wait
+
+    def counting(running, *arguments):
+        in_flight.append(len(running))
+        if len(in_flight) == 1:
+            spare.extend(stack.enter_context(local_cluster.workers(address, 1)))
+            client.wait_for_workers(2, timeout=100)
+        elif len(in_flight) == 2:
+            pids = client.run(os.getpid)
+            while not any(client.processing()[name] for name in pids if pids[name] == spare[0].pid):
+                time.sleep(0.01)
+            spare[0].kill()
+        return wait(running, *arguments)
+
+    monkeypatch.setattr(cluster, "wait", counting)
+    monkeypatch.setattr(cluster, "_RECOUNT_SECONDS", 0.01)
+    with Client(address, set_as_default=False) as client, ExitStack() as stack:
+        spare = []
+        client.wait_for_workers(1, timeout=100)
+        denoise(scheduler=address)
+        assert spare[0].poll() is not None
+    assert (in_flight[0], max(in_flight)) == (2, 4)
+    assert np.array_equal(read("out.zarr"), expected(STRIP))
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "stand_in", "message"),
+    [
+        (orders, "_absolute", lambda path: path, "cannot open the input.*same path"),
+        (orders, "input_glance", lambda source: "other", "finds another image"),
+        (staging.Staged, "create", lambda self: None, "cannot see .*out.zarr.partial"),
+        (cluster, "program_digest", lambda: "other", "another version"),
+    ],
+)
+def test_a_worker_that_differs_from_this_machine_says_how(
+    address, monkeypatch, module, name, stand_in, message
+):
+    monkeypatch.setattr(module, name, stand_in)
+    with pytest.raises(InputError, match=message):
+        denoise(scheduler=address)
+    assert not os.path.exists("out.zarr")
+
+
+def test_a_worker_without_the_package_and_a_lost_scheduler_are_named(tmp_path, monkeypatch):
+    # This shadows the package, even where it is installed.
+    Path("pipeline.py").touch()
+    monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 3)
+
+    class KillingTheScheduler(Progress):
+        def note(self, message):
+            if "no workers" in message:
+                scheduler.kill()
+
+    with local_cluster.scheduler(tmp_path) as (address, scheduler):
+        with (
+            local_cluster.workers(address, 1, tmp_path),
+            pytest.raises(InputError, match="Install it on every"),
+        ):
+            denoise(scheduler=address)
+        with pytest.raises(OSError, match="scheduler was lost"):
+            run.run_job("in.tif", make_job(scheduler=address, **JOB), KillingTheScheduler())
+
+
+def test_an_unreachable_scheduler_is_named_and_leaves_nothing(monkeypatch):
+    monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 0.5)
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        for address in ("tcp://127.0.0.1:{}", "nonsense://127.0.0.1:{}"):
+            with pytest.raises(InputError, match="No dask scheduler answers"):
+                denoise(scheduler=address.format(reserved.getsockname()[1]))
+    assert os.listdir() == ["in.tif"]
+
+
+def test_a_local_run_imports_no_cluster_or_store_library():
+    script = "import pipeline, sys; pipeline.denoise_file(sys.argv[1], preset='fast'); print(*sys.modules)"
+    root = Path(pipeline.__file__).parent.parent
+    imported = subprocess.check_output([sys.executable, "-c", script, Path("in.tif").resolve()], cwd=root)
+    assert not {b"distributed", b"s3fs", b"botocore", b"aiohttp"} & set(imported.split())

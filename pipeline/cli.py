@@ -69,6 +69,7 @@ class _Parser(argparse.ArgumentParser):
 def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # Not every console has a σ.
+    command = None
     try:
         options = vars(_parser().parse_args(arguments))
         command, as_json = options.pop("command"), options.pop("json")
@@ -79,7 +80,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (OSError, MemoryError) as error:
         return _fail(f"Failed: {str(error) or 'out of memory'}", 1)
     except KeyboardInterrupt:
-        return _fail("Interrupted.", 130)
+        return _fail("Interrupted." + " The same command resumes." * (command is _denoise), 130)
     return 0
 
 
@@ -189,7 +190,12 @@ def _parser() -> argparse.ArgumentParser:
 
     denoise = add("denoise", _denoise, "denoise an image; it needs no flags")
     _add_job_flags(denoise)
-    denoise.add_argument("--overwrite", action="store_true", default=None, help="replace an existing output")
+    denoise.add_argument(
+        "--overwrite",
+        action="store_true",
+        default=None,
+        help="replace a finished output, or an unfinished one with other settings",
+    )
     _add_job_flags(
         add("info", _info, "show an image's axes and noise, and the plan, memory and time of its job")
     )

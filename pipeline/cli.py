@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from pipeline import __version__
+from pipeline.credentials import plain_errors, redact
 from pipeline.errors import InputError
 
 if TYPE_CHECKING:
@@ -85,7 +86,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _fail(message: str, status: int) -> int:
-    print(message, file=sys.stderr)
+    print(redact(message), file=sys.stderr)
     return status
 
 
@@ -134,7 +135,8 @@ def _compare(reference: str, image: str, data_range: float | None, **flags: Any)
     from pipeline.compare import compare_files, format_comparison
     from pipeline.progress import ConsoleProgress
 
-    result = compare_files(reference, image, _job(**flags), data_range, ConsoleProgress())
+    with plain_errors(reference, image):
+        result = compare_files(reference, image, _job(**flags), data_range, ConsoleProgress())
     return result, format_comparison(result)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from engine.jit import on_compile
+from pipeline.credentials import plain_errors, redact
 from pipeline.image import Source
 from pipeline.job import Job
 from pipeline.preview import captions, png
@@ -20,20 +21,21 @@ from pipeline.run import COMPILING, open_input
 
 def preview_png(path: str, jobs: Sequence[Job], at: tuple[int, int] | None = None) -> bytes:
     """A row for each job. The first says how the input is read."""
-    return _preview(open_input(path, jobs[0]), jobs, View(at))[0]
+    with plain_errors(path):
+        return _preview(open_input(path, jobs[0]), jobs, View(at))[0]
 
 
 def write_preview(
     path: str, jobs: Sequence[Job], view: View, output: str | None, overwrite: bool, progress: Progress
 ) -> dict[str, Any]:
     """Returns what the picture shows, as JSON values."""
-    source = open_input(path, jobs[0])
-    output = png.default_path(source) if output is None else os.path.expanduser(output)
-    png.check_path(output, source, overwrite)
-    with on_compile(lambda: progress.note(COMPILING)):
+    with plain_errors(path, output), on_compile(lambda: progress.note(COMPILING)):
+        source = open_input(path, jobs[0])
+        output = png.default_path(source) if output is None else os.path.expanduser(output)
+        png.check_path(output, source, overwrite)
         picture, facts = _preview(source, jobs, view)
-    png.write(output, picture)
-    return {"output": output, **facts}
+        png.write(output, picture)
+    return {"output": redact(output), **facts}
 
 
 def _preview(source: Source, jobs: Sequence[Job], view: View) -> tuple[bytes, dict[str, Any]]:

@@ -190,3 +190,9 @@ def test_help_imports_no_heavy_library():
     imported = {line.split("|")[-1].strip() for line in result.stderr.splitlines()}
     assert "pipeline.cli" in imported
     assert not imported & {"numpy", "dask", "numba", "zarr", "pydantic"}
+
+
+@pytest.mark.parametrize("command", ["preview", "compare in.tif", "methods", "info in.tif"])
+def test_no_message_shows_the_password_of_a_url(run, command):
+    status, _, err = run(f"{command} memory://me:open-sesame@store/missing.tif")
+    assert (status, "missing.tif" in err, "sesame" in err) == (2, True, False)

@@ -7,9 +7,8 @@ from pathlib import Path
 
 from PIL import Image, PngImagePlugin
 
-from pipeline import storage
 from pipeline.errors import InputError
-from pipeline.formats import default_output
+from pipeline.formats import default_output, storage
 from pipeline.formats.files import is_local, open_file
 from pipeline.image import Source
 

@@ -26,8 +26,9 @@ def chunk_shape(image: Image) -> Shape:
 
 def shard_shape(image: Image) -> Shape:
     """One file of the output. It depends on the image alone, so that any schedule writes the same files."""
+    longest = _CHUNK_SIDE if _is_deep(image) else _SHARD_SIDE
     shape = tuple(
-        round_up(min(length, _SHARD_SIDE), side) if axis in "YX" else side
+        round_up(min(length, longest), side) if axis in "YX" else side
         for axis, length, side in zip(image.axes, image.shape, chunk_shape(image), strict=True)
     )
     return _batched(image, shape, _SHARD_SIDE**2)
@@ -37,13 +38,13 @@ def region_shapes(image: Image, tile: int) -> Iterator[Shape]:
     """Ever larger boxes of whole shards, from the least that holds a tile up to the whole image."""
     y, x = image.axes.index("Y"), image.axes.index("X")
     shape = list(shard_shape(image))
-    for axis in (y, x):
+    for axis in () if _is_deep(image) else (y, x):
         shape[axis] = round_up(min(tile, image.shape[axis]), shape[axis])
     yield tuple(shape)
-    # Interleaved bands come first, because reading one of them decodes them all.
+    # The planes and bands of one input chunk come first, because reading one of them decodes them all.
     others = _other_axes(image)
-    for axes in ([axis for axis in others if axis > x], [x, y], others):
-        while short := [axis for axis in axes if shape[axis] < image.shape[axis]]:
+    for axes, lengths in ((others, _depths(image)), ([x, y], image.shape), (others, image.shape)):
+        while short := [axis for axis in axes if shape[axis] < lengths[axis]]:
             shape[min(short, key=shape.__getitem__) if x in axes else short[0]] *= 2
             yield tuple(shape)
 
@@ -78,9 +79,30 @@ def round_up(length: int, unit: int) -> int:
     return -(-length // unit) * unit
 
 
+def read_depth(image: Image) -> int:
+    """How many planes and bands a read of one of them decodes."""
+    return math.prod(_depths(image))
+
+
+def _is_deep(image: Image) -> bool:
+    """Then regions are narrow and deep. That adds work on rims, but decodes each chunk far less often."""
+    return read_depth(image) > 8
+
+
+def _depths(image: Image) -> Shape:
+    x = image.axes.index("X")
+    chunks = image.chunks or [length if axis > x else 1 for axis, length in enumerate(image.shape)]
+    sides = zip(image.axes, chunks, image.shape, strict=True)
+    return tuple(1 if axis in "YX" else min(side, length) for axis, side, length in sides)
+
+
 def _other_axes(image: Image) -> list[int]:
-    """All but Y and X, innermost first."""
-    return [position for position, axis in enumerate(image.axes) if axis not in "YX"][::-1]
+    """All but Y and X: those that the input's chunks span, and then the rest, each innermost first."""
+    others, depths = (
+        [position for position, axis in enumerate(image.axes) if axis not in "YX"],
+        _depths(image),
+    )
+    return sorted(others, key=lambda axis: (depths[axis] == 1, -axis))
 
 
 def _batched(image: Image, unit: Shape, samples: int) -> Shape:

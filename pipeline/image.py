@@ -37,6 +37,8 @@ class Image:
     """A mask, True where a pixel is valid. It takes the same boxes, and its result broadcasts to them."""
     read_bytes: int = 0
     """What one read allocates at most, beside its result."""
+    chunks: tuple[int, ...] | None = None
+    """The shape of what is decoded at once. If it is not given, only the axes after X are read together."""
     metadata: Metadata = field(default_factory=Metadata)
 
 

@@ -12,7 +12,7 @@ from engine.gaps import FillGaps
 from engine.stage import Stage
 from pipeline.casting import output_dtype
 from pipeline.errors import InputError
-from pipeline.grid import Shape, box_shape, boxes, cut, region_shapes, shard_shape
+from pipeline.grid import Shape, box_shape, boxes, cut, read_depth, region_shapes, shard_shape
 from pipeline.image import Box, Image
 from pipeline.job import Job
 from pipeline.machine import core_count, memory_limit
@@ -154,7 +154,6 @@ def _schedules(draft: Plan, tile: int | None) -> Iterator[Plan]:
 
 def _regions(image: Image, tile: int) -> list[Shape]:
     """The shapes worth trying, the smallest first. Small tiles get small regions, which bounds the graph."""
-    interleaved = math.prod(image.shape[image.axes.index("X") + 1 :])
-    most = min(_REGION_SIDE, 8 * tile) ** 2 * min(max(interleaved, 3 * image.colour), 4)
+    most = min(_REGION_SIDE, 8 * tile) ** 2 * min(max(read_depth(image), 3 * image.colour), 4)
     least, *larger = region_shapes(image, tile)
     return [least, *(shape for shape in larger if math.prod(map(min, shape, image.shape)) <= most)]

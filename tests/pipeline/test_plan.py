@@ -3,21 +3,25 @@ import tracemalloc
 
 import numpy as np
 import pytest
+import zarr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pipeline
 from pipeline.arrays import array_image
 from pipeline.errors import InputError
+from pipeline.formats import open_source
 from pipeline.grid import chunk_shape, shard_shape
 from pipeline.image import Image
 from pipeline.job import make_job
 from pipeline.plan import _PROGRAM_BYTES, make_plan
+from pipeline.staging import Staged
 
 
-def plan_of(shape, axes, dtype="uint16", colour=False, **settings):
+def plan_of(shape, axes, dtype="uint16", colour=False, chunks=None, **settings):
     return make_plan(
-        Image(None, shape, np.dtype(dtype), axes, colour=colour), make_job(**{"workers": 2} | settings)
+        Image(None, shape, np.dtype(dtype), axes, colour=colour, chunks=chunks),
+        make_job(**{"workers": 2} | settings),
     )
 
 
@@ -27,7 +31,8 @@ def test_regions_are_whole_shards_and_cover_the_image_once(order, height, width,
     axes = "".join(order)
     shape = tuple({"Z": 5, "S": samples, "Y": height, "X": width}[axis] for axis in axes)
     tile = data.draw(st.none() | st.integers(100, 3000))
-    plan = plan_of(shape, axes, colour=data.draw(st.booleans()), tile=tile)
+    chunks = data.draw(st.none() | st.tuples(*[st.integers(1, 7)] * 4))
+    plan = plan_of(shape, axes, colour=data.draw(st.booleans()), chunks=chunks, tile=tile)
     regions, shard = list(plan.regions()), shard_shape(plan.image)
     assert not np.remainder(shard, chunk_shape(plan.image)).any()
     assert not np.remainder(plan.region, shard).any()
@@ -57,6 +62,41 @@ def test_two_workers_need_under_a_gigabyte_for_an_image_of_any_size(shape, axes,
 )
 def test_there_are_tiles_for_every_worker_but_no_swarm_of_small_ones(shape, axes):
     assert 4 <= plan_of(shape, axes).tile_count <= 200
+
+
+@pytest.mark.parametrize(
+    ("shape", "axes", "chunks", "shard"),
+    [
+        ((9000, 9000), "YX", None, (1024, 1024)),
+        ((9000, 9000, 3), "YXS", None, (1024, 1024, 3)),
+        ((900, 256, 256), "ZYX", None, (16, 256, 256)),
+        ((900, 9000, 9000), "ZYX", (1, 512, 512), (1, 1024, 1024)),
+        ((900, 2, 9000, 9000), "ZCYX", (64, 1, 64, 64), (4, 1, 512, 512)),
+        ((9000, 9000, 127), "YXS", None, (512, 512, 4)),
+    ],
+)
+def test_shards_keep_the_shapes_that_unfinished_outputs_have(shape, axes, chunks, shard):
+    image = plan_of(shape, axes, colour=shape[-1] == 3, chunks=chunks).image
+    assert shard_shape(image) == shard, "If the change is meant, raise PIXELS_VERSION."
+
+
+def test_a_chunk_of_many_planes_is_decoded_by_few_regions(tmp_path):
+    zarr.create_array(tmp_path / "in.zarr", shape=(640, 9000, 9000), chunks=(64, 64, 64), dtype="uint16")
+    plan = make_plan(open_source(str(tmp_path / "in.zarr")).images[0], make_job(workers=2))
+    assert plan.region[0] >= 16
+    assert plan.memory < 1e9
+
+
+def test_a_terapixel_is_planned_in_flat_memory(tmp_path):
+    zarr.create_array(tmp_path / "in.zarr", shape=(10**6, 10**6), chunks=(256, 256), dtype="uint8")
+    tracemalloc.start()
+    plan = make_plan(open_source(str(tmp_path / "in.zarr")).images[0], make_job(workers=2))
+    staged = Staged(str(tmp_path / "staged"), plan)
+    first = next(staged.pending(staged.survey()))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert (first, plan.tile_count) == ((slice(0, 2048), slice(0, 2048)), 977**2)
+    assert peak < 20e6
 
 
 def test_a_refusal_names_a_bound_that_works():

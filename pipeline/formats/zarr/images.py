@@ -83,6 +83,7 @@ def _image(tree: Tree, node: Node, axes: str, *, ome: bool) -> Image:
         nodata=missing[0] if missing else None,
         valid=cf.NoneOf(pixels, tuple(missing[1:])) if missing[1:] else None,
         read_bytes=stored.read_bytes,
+        chunks=stored.chunks,
         metadata=Metadata(zarr=cf.other_attributes(node.attributes)),
     )
 

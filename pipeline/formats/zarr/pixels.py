@@ -23,7 +23,7 @@ CHUNK_LIMIT = 2**28
 """The most bytes that one chunk may decode to."""
 
 # Zarr fetches all the chunks of a selection at once, so a window is read in parts of this much.
-_PART_BYTES = 2**25
+_PART_BYTES = 2**23
 _PART_CHUNKS = 1024
 
 

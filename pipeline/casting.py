@@ -19,6 +19,12 @@ def output_dtype(image: Image, asked: str | None) -> np.dtype[Any]:
     return dtype
 
 
+def brightest(image: Image) -> int | None:
+    """The most that a packed type holds, such as 4095 in 12 bits. The output's type is wider."""
+    depth = image.metadata.tiff.get("bit depth")
+    return 2**depth - 1 if depth else None
+
+
 def unchanged(stored: NDArray[Any], dtype: np.dtype[Any], nodata: float | None) -> NDArray[Any]:
     """The input's own pixels in the output's type."""
     if dtype == stored.dtype:
@@ -32,6 +38,7 @@ def cast(
     keep: NDArray[np.bool_],
     dtype: np.dtype[Any],
     nodata: float | None,
+    most: int | None = None,
 ) -> NDArray[Any]:
     """`denoised`, rounded and clipped to `dtype`, but the input's own pixel wherever `keep` is set."""
     if dtype.kind == "f":
@@ -41,6 +48,8 @@ def cast(
         low, high = denoised.dtype.type(np.iinfo(dtype).min), denoised.dtype.type(np.iinfo(dtype).max)
         if int(high) > np.iinfo(dtype).max:  # It was rounded up, and would wrap around.
             high = np.nextafter(high, low)
+        if most is not None:
+            high = np.minimum(high, most)
     with np.errstate(invalid="ignore"):  # Invalid pixels are NaN here, and are replaced next.
         result = denoised.clip(low, high).astype(dtype)
     if keep.any():

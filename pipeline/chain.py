@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from engine.gaps import FillGaps
 from engine.stage import Covariance, Planes, Stage, Tile
 from pipeline import flat
-from pipeline.casting import cast, unchanged
+from pipeline.casting import brightest, cast, unchanged
 from pipeline.grid import box_shape, cut, widen
 from pipeline.image import Box
 from pipeline.plan import Plan
@@ -165,11 +165,11 @@ class Chain:
             keep |= ~valid
         if stabiliser is None or keep.all():
             return unchanged(stored, dtype, nodata)
-        result = np.empty(stored.shape, dtype)
+        result, most = np.empty(stored.shape, dtype), brightest(self._plan.image)
         for band in _bands(stored):
             pixels = to_floats(stored[band], None if valid is None else valid[band])
             result[band] = cast(
-                stabiliser.inverse(denoised[band], pixels), stored[band], keep[band], dtype, nodata
+                stabiliser.inverse(denoised[band], pixels), stored[band], keep[band], dtype, nodata, most
             )
         return result
 

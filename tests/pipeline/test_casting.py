@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
+import tifffile
 
+import pipeline
 from pipeline.casting import cast, unchanged
 
 
@@ -40,3 +42,14 @@ def test_a_change_of_type_keeps_valid_and_invalid_pixels_apart():
     assert np.array_equal(
         result, [-9999, -9999 - 2**-10, np.finfo("float32").max, np.inf, np.nan], equal_nan=True
     )
+
+
+def test_a_packed_input_stays_within_its_bit_depth(tmp_path):
+    edges = np.kron(np.indices((10, 10)).sum(axis=0) % 2 * 4200, np.ones((7, 7)))
+    noisy = (edges + np.random.default_rng(0).normal(0, 60, edges.shape)).clip(0, 4095).astype("uint16")
+    tifffile.imwrite(tmp_path / "in.tif", noisy, bitspersample=12)
+    unbounded = pipeline.denoise(noisy, sigma=60)
+    with pytest.warns(UserWarning, match="12-bit"):
+        pipeline.denoise_file(tmp_path / "in.tif", tmp_path / "out.tif", sigma=60)
+    assert unbounded.max() > 4095
+    assert np.array_equal(tifffile.imread(tmp_path / "out.tif"), unbounded.clip(0, 4095))

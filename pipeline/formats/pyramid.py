@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.formats.sharded import boxes, fill_value, store_pixels
+from pipeline.formats.sharded import boxes, store_pixels
 from pipeline.image import Box, Image
+from pipeline.planes import stored_nodata
 
 # The most pixels of the upper level that are reduced at once.
 _BLOCK_PIXELS = 2**21
@@ -137,7 +138,11 @@ class _Means(_Reduction):
 
     def _means(self, cover: Box, starts: list[NDArray[np.intp]]) -> NDArray[Any]:
         pixels = np.asarray(self.upper.pixels[cover])
-        nodata = fill_value(self.upper.nodata, pixels.dtype)
+        corner = pixels[tuple(slice(None if factor == 1 else 1) for factor in self.factors)]
+        # Blank areas fill much of a slide or a scene, and are their own mean, valid or not.
+        if _repeats(pixels[..., :1, :], corner[..., :1, :]) and _repeats(pixels, corner):
+            return corner
+        nodata = stored_nodata(self.upper.nodata, pixels.dtype)
         valid = self._valid(pixels, cover, nodata)
         if valid.all():
             lengths = [np.diff(first, append=n) for first, n in zip(starts, pixels.shape, strict=True)]
@@ -166,6 +171,10 @@ class _Means(_Reduction):
             is_alpha = np.arange(cover[axis].start, cover[axis].stop) == image.alpha
             valid &= (opacity != 0) | is_alpha.reshape(-1, *[1] * (pixels.ndim - axis - 1))
         return valid
+
+
+def _repeats(pixels: NDArray[Any], corner: NDArray[Any]) -> bool:
+    return np.array_equal(pixels, np.broadcast_to(corner, pixels.shape), equal_nan=pixels.dtype.kind == "f")
 
 
 def _sums(values: NDArray[Any], starts: list[NDArray[np.intp]]) -> NDArray[np.float64]:

@@ -12,6 +12,7 @@ from zarr.codecs import BloscCodec
 
 from pipeline.formats.files import is_local
 from pipeline.image import Box, Image
+from pipeline.planes import stored_nodata
 
 _CHUNK_SIDE = 512
 _SHARD_SIDE = 2048
@@ -26,18 +27,6 @@ def boxes(shape: Sequence[int], step: Sequence[int]) -> Iterator[Box]:
         for length, size in zip(shape, step, strict=True)
     ]
     return itertools.product(*cuts)
-
-
-def fill_value(nodata: float | None, dtype: np.dtype[Any]) -> Any:
-    """`nodata` as a value of `dtype`, or None if no pixel can equal it."""
-    if nodata is None:
-        return None
-    if dtype.kind == "f":
-        with np.errstate(over="ignore"):
-            value = dtype.type(nodata)
-        return value if np.isfinite(value) == math.isfinite(nodata) else None
-    limits = np.iinfo(dtype)
-    return dtype.type(nodata) if limits.min <= nodata <= limits.max and nodata == int(nodata) else None
 
 
 def zarr_store(path: str) -> str | Path:
@@ -55,7 +44,7 @@ def store_pixels(image: Image, path: str) -> Any:
         chunks=chunks,
         shards=shards,
         compressors=BloscCodec(cname="lz4", shuffle="bitshuffle"),
-        fill_value=fill_value(image.nodata, image.dtype) or image.dtype.type(0),
+        fill_value=stored_nodata(image.nodata, image.dtype) or image.dtype.type(0),
         overwrite=True,
     )
     for box in boxes(image.shape, shards):

@@ -39,6 +39,12 @@ def test_each_lower_pixel_is_the_mean_of_the_valid_ones_under_it(shape, factors,
     np.testing.assert_allclose(read(reduced(image_of(pixels, "ZYX"), lower, factors)), expected)
 
 
+@pytest.mark.parametrize("pixel", [(255, 200, 9, 0), (1, 2, 3, 4), (np.nan, 0, np.inf, 1)])
+def test_a_blank_block_is_its_own_mean(pixel):
+    image = image_of(np.full((7, 9, 4), pixel), "YXS", alpha=3)
+    assert np.array_equal(read(halved(image)), np.full((4, 5, 4), pixel), equal_nan=True)
+
+
 def test_a_factor_need_not_be_whole():
     image = image_of(np.array([[1.0, 2, 4, 8, 16, 32]]))
     assert read(reduced(image, (1, 4), (1, 1.5))).tolist() == [[1, 3, 8, 24]]

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.formats.sharded import fill_value
 from pipeline.formats.zarr.axes import named_letters
 from pipeline.formats.zarr.record import KEY
 from pipeline.formats.zarr.store import join
 from pipeline.formats.zarr.tree import Node, Tree
 from pipeline.image import Box, Image, Pixels
 from pipeline.metadata import Channel
+from pipeline.planes import stored_nodata
 
 # The attributes that the fields of an Image stand for.
 _ENCODING = frozenset({"_ARRAY_DIMENSIONS", "_FillValue", "_Unsigned", "scale_factor", "add_offset", KEY})
@@ -49,7 +49,7 @@ def number(value: Any) -> float | None:
 
 
 def fill_attribute(nodata: float | None, dtype: np.dtype[Any]) -> dict[str, Any]:
-    if nodata is None or fill_value(nodata, dtype) is None:
+    if nodata is None or stored_nodata(nodata, dtype) is None:
         return {}
     if dtype.kind == "f":
         return {"_FillValue": base64.b64encode(struct.pack("<d", nodata)).decode()}
@@ -82,7 +82,7 @@ class NoneOf:
 
     def __getitem__(self, box: Box, /) -> NDArray[Any]:
         pixels = self.pixels[box]
-        values = [fill_value(value, pixels.dtype) for value in self.values]
+        values = [stored_nodata(value, pixels.dtype) for value in self.values]
         return ~np.isin(pixels, [value for value in values if value is not None])
 
 

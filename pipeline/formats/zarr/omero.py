@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.formats.sharded import fill_value
 from pipeline.image import Image
 from pipeline.metadata import Channel
+from pipeline.planes import stored_nodata
 
 _RGB = ("FF0000", "00FF00", "0000FF")
 _PALETTE = ("00FF00", "FF00FF", "00FFFF", "FFFF00", "FF0000", "0000FF")
@@ -66,7 +66,7 @@ def _window(image: Image, channel: int) -> dict[str, float]:
     )
     pixels = image.pixels[box]
     valid = np.isfinite(pixels) & (True if image.valid is None else image.valid[box])
-    if (nodata := fill_value(image.nodata, image.dtype)) is not None:
+    if (nodata := stored_nodata(image.nodata, image.dtype)) is not None:
         valid &= pixels != nodata
     start, end = (float(pixels[valid].min()), float(pixels[valid].max())) if valid.any() else (0.0, 0.0)
     end = start + 1 if start == end else end

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.formats.sharded import fill_value, store_pixels
+from pipeline.formats.sharded import store_pixels
 from pipeline.formats.zarr.cf import number
 from pipeline.formats.zarr.output import Output
 from pipeline.formats.zarr.pixels import open_pixels
 from pipeline.image import Box, Image, Pixels
+from pipeline.planes import stored_nodata
 
 
 def place_within_range(image: Image, staged: str, output: Output, path: str) -> None:
@@ -44,7 +45,7 @@ class _Clipped:
         low, high = np.float64(self.low), np.float64(self.high)
         if pixels.dtype.kind != "f":
             low, high = np.ceil(low), np.floor(high)
-        nodata = fill_value(self.noisy.nodata, pixels.dtype)
+        nodata = stored_nodata(self.noisy.nodata, pixels.dtype)
         outside = ((pixels < low) | (pixels > high)) & (pixels != nodata)
         if outside.any():
             noisy = self.noisy.pixels[box]

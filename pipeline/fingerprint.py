@@ -1,4 +1,4 @@
-"""Digests of all that decides an output's pixels: the input, the settings and the program."""
+"""Digests of what decides an output's pixels: the input, the settings and the program."""
 
 import hashlib
 import itertools
@@ -47,15 +47,16 @@ def input_glance(source: Source) -> str:
 
 @cache
 def program_digest() -> str:
-    """Of the code itself, as a checkout changes without a new version number."""
+    """For a cluster to agree on. It is of the code itself, which changes without a new version number."""
     folders = Path(engine.__file__).parent, Path(__file__).parent
     return _digest(file.read_text("utf-8") for folder in folders for file in sorted(folder.rglob("*.py")))
 
 
 def _settings_digest(source: Source, job: Job) -> str:
-    settings = {name: value for name, value in job if name not in _SCHEDULE and value is not None}
-    del settings["preset"]
-    settings["parameters"] = asdict(job.denoiser)
+    """Only what differs from the defaults counts, so a release with a new setting makes no output stale."""
+    defaults, preset = dict(Job()), asdict(job.model_copy(update={"parameters": {}}).denoiser)
+    settings = {name: value for name, value in job if name not in _SCHEDULE and value != defaults[name]}
+    settings["parameters"] = {name: value for name, value in job.parameters.items() if value != preset[name]}
     if job.noise not in _ESTIMATES:
         settings["noise"] = [
             (job.noise if isinstance(job.noise, NoiseModel) else load_model(job.noise, image.name)).to_dict()

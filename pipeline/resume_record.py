@@ -11,11 +11,14 @@ from pipeline.formats.storage import read_if_present, write_whole
 RECORD = "resume.json"
 _FORMAT_VERSION = 1
 
+PIXELS_VERSION = 1
+"""Raise it with any change to the pixels that a job gives, or to the shapes of its chunks and shards."""
+
 
 class ResumeRecord(BaseModel):
     format_version: int = _FORMAT_VERSION
     fingerprint: dict[str, str]
-    program: str
+    pixels_version: int = PIXELS_VERSION
     noises: list[dict[str, Any]]
     """A model for each image. It is not measured again, as another CPU might round it differently."""
     staging: str

@@ -127,7 +127,10 @@ def denoise_images(run: Run, noises: Sequence[NoiseModel], progress: Progress) -
     total = sum(megapixels(image, whole(image)) for image in run.source.images)
     if reused.megapixels:
         progress.note(f"Resuming: an earlier run did {reused.megapixels / total:.0%} of the work.")
-    with find_cluster(run.job.scheduler) as client, progress.counting(total - reused.megapixels) as advance:
+    with (
+        find_cluster(run.job.scheduler) as client,
+        progress.counting(max(total - reused.megapixels, 0)) as advance,
+    ):
         work = list(zip(arrays, surveys, noises, strict=True))
         regions = (
             denoise_on_cluster(client, _tasks(run, work), progress.note) if client else _locally(run, work)

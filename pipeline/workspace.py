@@ -11,13 +11,12 @@ from engine.noise import NoiseModel
 from pipeline.claims import CLAIM, Confirm, claim_folder
 from pipeline.credentials import plain_errors
 from pipeline.errors import InputError
-from pipeline.fingerprint import program_digest
 from pipeline.formats import is_image
 from pipeline.formats.files import is_local, locate
 from pipeline.formats.storage import TEMPORARY, exists, is_folder, names_in, remove, sync, sync_tree, walk
 from pipeline.image import Source
 from pipeline.publishing import is_half_copied, move_into_place
-from pipeline.resume_record import RECORD, ResumeRecord, load_record
+from pipeline.resume_record import PIXELS_VERSION, RECORD, ResumeRecord, load_record
 from pipeline.stored_report import read_report
 
 _STAGING = "tiledenoise.staging."
@@ -101,7 +100,6 @@ class Workspace:
         self._confirm()
         record = ResumeRecord(
             fingerprint=self.fingerprint,
-            program=program_digest(),
             noises=[noise.to_dict() for noise in noises],
             staging=_STAGING + uuid.uuid4().hex[:12],
         )
@@ -112,14 +110,15 @@ class Workspace:
     def publish(self, assemble: Callable[[str], object]) -> None:
         """Have the output put together at the path given, and name it. An old one is kept until then."""
         assert self._record, "the noise is settled first"
-        self._confirm()
-        self._keep({RECORD, self._record.staging})
-        assemble(self.assembled)
-        if is_local(self.assembled):
-            sync_tree(self.assembled)
-            sync(self.folder)
-        self._check_existing()
-        self._enter(self._record, "assembled")
+        if self._record.phase == "denoising":
+            self._confirm()
+            self._keep({RECORD, self._record.staging})
+            assemble(self.assembled)
+            if is_local(self.assembled):
+                sync_tree(self.assembled)
+                sync(self.folder)
+            self._check_existing()
+            self._enter(self._record, "assembled")
         self._complete(self._record)
 
     def _complete(self, record: ResumeRecord) -> None:
@@ -158,7 +157,7 @@ class Workspace:
             "from another input, or one that has changed since": record.fingerprint.get("input")
             != self.fingerprint["input"],
             "with other settings": record.fingerprint.get("settings") != self.fingerprint["settings"],
-            "by another version of tiledenoise": record.program != program_digest(),
+            "by another version of tiledenoise": record.pixels_version != PIXELS_VERSION,
         }
         if causes := [cause for cause, differs in differences.items() if differs]:
             if self._has_shards(record) and not self._overwrite:

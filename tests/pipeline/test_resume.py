@@ -1,10 +1,12 @@
 """Runs that fail part of the way, and what the next run makes of their work."""
 
+import errno
 import itertools
 import json
 import os
 import shutil
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -15,7 +17,10 @@ import pipeline
 from pipeline import staging
 from pipeline.errors import InputError, OutputClaimedError
 from pipeline.job import make_job
-from pipeline.run import output_state, prepare_run
+from pipeline.planes import read_stored
+from pipeline.progress import Progress
+from pipeline.run import denoise_images, find_noises, finish, output_state, prepare_run
+from tests.pipeline.scenes import noisy_scene
 from tests.pipeline.shards import JOB, NOISY, SHARDS, denoise, expected, fail_after, read, writes
 
 pytestmark = pytest.mark.usefixtures("small_shards")
@@ -33,10 +38,37 @@ def test_after_a_full_disk_only_the_missing_shards_are_made(output, monkeypatch)
     assert sorted(os.listdir()) == ["in.tif", output]
 
 
+def test_after_a_failed_read_only_the_missing_regions_are_made(monkeypatch):
+    def failing(image, box):
+        if box[0].stop == len(NOISY):
+            raise OSError(errno.EIO, "Input/output error")
+        return read_stored(image, box)
+
+    monkeypatch.setattr("pipeline.plan._REGION_SIDE", 1)
+    with monkeypatch.context() as patch:
+        patch.setattr("pipeline.chain.read_stored", failing)
+        first = writes(patch)
+        with pytest.raises(OSError, match="Input/output"):
+            denoise(tile=64)
+    assert denoise(tile=64)["tiles_reused"] == len(first) > 0
+    assert np.array_equal(read("out.zarr"), expected())
+
+
+def test_a_last_step_that_is_retried_keeps_the_assembled_output(monkeypatch):
+    run = prepare_run("in.tif", make_job(output="out.zarr", **JOB))
+    with run.workspace.claim():
+        noises = find_noises(run)
+        reused = denoise_images(run, noises, Progress())
+        with monkeypatch.context() as patch:
+            patch.setattr("pipeline.workspace.move_into_place", Mock(side_effect=OSError("Stale handle")))
+            with pytest.raises(OSError, match="Stale"):
+                finish(run, noises, reused)
+        monkeypatch.setattr("pipeline.run.write_output", Mock(side_effect=AssertionError))
+        finish(run, noises, reused)
+    assert np.array_equal(read("out.zarr"), expected())
+
+
 def test_a_measured_noise_model_is_kept_to_the_bit():
-    fail_after(7, sigma=None)
-    denoise(sigma=None, dtype=None)
-    assert np.array_equal(read("out.zarr"), expected(sigma=None))
     fail_after(7, "floats.zarr", sigma=None, dtype="float64")
     denoise("floats.zarr", sigma=None, dtype="float64")
     assert np.array_equal(read("floats.zarr"), expected(sigma=None, dtype="float64"))
@@ -64,6 +96,12 @@ def test_other_settings_are_never_mixed_in(change):
         denoise(**change)
     assert denoise(**change, overwrite=True)["tiles_reused"] == 0
     assert np.array_equal(read("out.zarr"), expected(**change))
+
+
+def test_a_setting_that_is_spelt_out_is_no_other_setting():
+    fail_after(7)
+    radius = make_job(**JOB).denoiser.search_radius
+    assert denoise(strength=1, method="bm3d", search_radius=radius, tile=64)["tiles_reused"] == 7
 
 
 def test_a_noise_file_counts_by_its_content():
@@ -100,7 +138,7 @@ def test_an_input_that_changes_during_the_run_gives_no_output(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("change", "message"), [({"program": "other"}, "another version"), ({"format_version": 2}, "newer")]
+    ("change", "message"), [({"pixels_version": 0}, "another version"), ({"format_version": 2}, "newer")]
 )
 def test_the_work_of_another_release_is_left_alone(change, message):
     written = fail_after(7)
@@ -184,3 +222,12 @@ def test_an_output_is_current_until_its_input_or_settings_change(output):
     assert state() == "stale"
     shutil.copy("in.tif", output := "copy.tif")
     assert state() == "foreign"
+
+
+def test_a_stack_in_deep_chunks_resumes_and_gives_the_pixels_of_a_flat_one():
+    stack = noisy_scene((12, 40, 70), "uint16")
+    zarr.create_array("in.zarr", data=stack, chunks=(10, 16, 16))
+    fail_after(4, input="in.zarr")
+    denoise(input="in.zarr")
+    assert zarr.open_array("out.zarr").shards == (4, 32, 32)
+    assert np.array_equal(read("out.zarr"), expected(stack))

@@ -56,7 +56,7 @@ def full_run(request):
         pixels[..., 30:70, 50:60], pixels[..., 100:, 110:] = np.nan, 7
     else:
         pixels = np.moveaxis(noisy_scene((3, 150, 170), "uint8"), 0, -1)
-        axes, settings = "YXS", {"method": "nlm", "strength": 1.3}
+        axes, settings = "YXS", {"method": "bm3d", "strength": 1.3, "scales": 2}
     image = as_image(pixels, axes, colour=axes == "YXS")
     return image, make_job(**settings), pipeline.denoise(pixels, axes=axes, **settings)
 

@@ -13,6 +13,7 @@ from pipeline.credentials import plain_errors
 from pipeline.errors import InputError
 from pipeline.formats import is_image
 from pipeline.formats.files import is_local, locate
+from pipeline.formats.sharded import wait_for_zarr
 from pipeline.formats.storage import TEMPORARY, exists, is_folder, names_in, remove, sync, sync_tree, walk
 from pipeline.image import Source
 from pipeline.publishing import is_half_copied, move_into_place
@@ -83,6 +84,7 @@ class Workspace:
                 yield None
             except BaseException:
                 with suppress(Exception):  # The first failure is the one to report.
+                    wait_for_zarr()
                     self._free_space()
                 raise
 

@@ -1,5 +1,6 @@
 """Lazy pixels written to a sharded Zarr array, one shard at a time."""
 
+import asyncio
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 import zarr
 from zarr.codecs import BloscCodec
+from zarr.core.sync import sync
 
 from pipeline.formats.files import is_local
 from pipeline.image import Box, Image
@@ -18,6 +20,7 @@ _CHUNK_SIDE = 512
 _SHARD_SIDE = 2048
 _SHARD_BYTES = 2**24
 _CHUNKS_IN_SHARD = 256
+_PATIENCE_SECONDS = 20
 
 
 def boxes(shape: Sequence[int], step: Sequence[int]) -> Iterator[Box]:
@@ -50,6 +53,16 @@ def store_pixels(image: Image, path: str) -> Any:
     for box in boxes(image.shape, shards):
         array[box] = np.broadcast_to(image.pixels[box], [cut.stop - cut.start for cut in box])
     return array
+
+
+def wait_for_zarr() -> None:
+    """Zarr works in a thread of its own, and goes on with a call that was interrupted or has failed."""
+
+    async def others() -> None:
+        if tasks := asyncio.all_tasks() - {asyncio.current_task()}:
+            await asyncio.wait(tasks, timeout=_PATIENCE_SECONDS)
+
+    sync(others())
 
 
 def _layout(image: Image) -> tuple[tuple[int, ...], tuple[int, ...]]:

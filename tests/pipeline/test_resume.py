@@ -1,10 +1,13 @@
 """Runs that fail part of the way, and what the next run makes of their work."""
 
+import asyncio
 import errno
 import itertools
 import json
 import os
 import shutil
+import signal
+import threading
 from pathlib import Path
 from unittest.mock import Mock
 
@@ -52,6 +55,24 @@ def test_after_a_failed_read_only_the_missing_regions_are_made(monkeypatch):
             denoise(tile=64)
     assert denoise(tile=64)["tiles_reused"] == len(first) > 0
     assert np.array_equal(read("out.zarr"), expected())
+
+
+def test_sigterm_within_a_zarr_call_leaves_nothing_running(monkeypatch):
+    ended, store = [], zarr.storage.LocalStore.set
+
+    async def interrupted(self, key, *arguments):
+        if key.startswith("c/"):
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGTERM)
+            await asyncio.sleep(0.3)
+            ended.append(key)
+        await store(self, key, *arguments)
+
+    monkeypatch.setattr(zarr.storage.LocalStore, "set", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        denoise("out.ome.zarr")
+    assert ended
+    assert not os.path.exists("out.ome.zarr.partial/assembled")
+    assert signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
 
 
 def test_a_last_step_that_is_retried_keeps_the_assembled_output(monkeypatch):

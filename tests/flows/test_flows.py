@@ -21,9 +21,11 @@ import PIL.Image
 import pytest
 import tifffile
 import zarr
+from moto.server import ThreadedMotoServer
 from prefect.events.worker import EventsWorker
 from prefect.logging.handlers import APILogWorker
 from prefect.settings import PREFECT_API_URL, temporary_settings
+from s3fs import S3FileSystem
 
 import flows
 import pipeline
@@ -51,6 +53,27 @@ def api():
         # What is still queued would be sent to a server that has gone.
         APILogWorker.drain_all()
         EventsWorker.drain_all()
+
+
+@pytest.fixture
+def s3(monkeypatch, tmp_path):
+    server = ThreadedMotoServer("127.0.0.1", port=0, verbose=False)
+    server.start()
+    url = "http://{}:{}".format(*server.get_host_and_port())
+    environment = dict.fromkeys(["AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3"], url)
+    environment |= dict.fromkeys(["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"], "dummy-credential")
+    environment |= dict.fromkeys(["AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE"], str(tmp_path / "none"))
+    environment |= {
+        "AWS_DEFAULT_REGION": "us-east-1",
+        "AWS_EC2_METADATA_DISABLED": "true",
+        "no_proxy": "127.0.0.1",
+    }
+    for name, value in environment.items():
+        monkeypatch.setenv(name, value)
+    S3FileSystem.clear_instance_cache()
+    yield S3FileSystem(use_listings_cache=False)
+    S3FileSystem.clear_instance_cache()
+    server.stop()
 
 
 def write_image(path, seed=0, shape=(96, 120)):
@@ -201,6 +224,25 @@ def test_a_folder_run_does_what_is_new_or_changed_and_names_what_fails(api, tmp_
     }
     for name, clean in expected.items():
         np.testing.assert_array_equal(tifffile.imread(tmp_path / f"out/{name}.denoised.tif"), clean)
+
+
+def test_a_prefix_is_watched_like_a_folder(api, s3, tmp_path):
+    def run():
+        outcomes = flows.denoise_folder("s3://lab/in/", settle_seconds=0.5, **QUICK)
+        return {outcome: names for outcome, names in outcomes.items() if names}
+
+    s3.mkdir("lab")
+    assert run() == {}
+    s3.call_s3("put_object", Bucket="lab", Key="in/x/")  # A console's "Create folder" makes this marker.
+    for seed in range(2):
+        expected = write_image(tmp_path / "a.tif", seed)
+        s3.put_file(str(tmp_path / "a.tif"), "lab/in/x/a.tif")
+        assert run() == {"denoised": ["x/a.tif"]}
+    assert run() == {"up_to_date": ["x/a.tif"]}
+    s3.get("lab/in/x/a.denoised.zarr", str(tmp_path / "got"), recursive=True)
+    np.testing.assert_array_equal(pixels(tmp_path / "got"), expected)
+    with pytest.raises(pipeline.InputError, match="not a folder"):
+        flows.denoise_folder("s3://no-such-bucket/in")
 
 
 def test_an_image_that_a_live_run_has_claimed_is_left_to_it(api, tmp_path):

@@ -19,6 +19,7 @@ from prefect.types.entrypoint import EntrypointType
 from flows.folder import absolute, denoise_folder, make_folder_job
 from flows.scan import scan_folder
 from flows.server import local_server
+from pipeline.credentials import redact
 from pipeline.errors import InputError
 
 
@@ -63,8 +64,7 @@ def _serve(parameters: dict[str, Any], every: int, port: int) -> None:
             os.environ["PREFECT_API_URL"] = url
         deployment = RunnerDeployment.from_flow(
             denoise_folder,
-            # One for each folder, named without the password that a URL may hold.
-            name=re.sub(r"\W+", "-", re.sub(r"://[^/]*@", "-", parameters["folder"])).strip("-") or "root",
+            name=re.sub(r"\W+", "-", redact(parameters["folder"])).strip("-") or "root",
             interval=timedelta(seconds=every),
             parameters=parameters,
             paused=False,  # It was paused when this command last stopped.

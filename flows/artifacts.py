@@ -9,6 +9,7 @@ from typing import Any
 from prefect.artifacts import create_image_artifact, create_markdown_artifact
 
 from engine.noise import NoiseModel
+from pipeline.credentials import plain_errors
 from pipeline.preview import preview_png
 from pipeline.run import Run
 
@@ -33,7 +34,8 @@ def publish_report(run: Run, noises: Sequence[NoiseModel], report: Mapping[str, 
     create_markdown_artifact(text, key="denoise-report", description=_plain(report["input"]))
     job = run.job.model_copy(update={"noise": noises[0], "sigma": None}) if len(noises) == 1 else run.job
     # In the URL itself, the picture needs no file that the viewer's browser can reach.
-    picture = base64.b64encode(preview_png(run.source.path, [job])).decode()
+    with plain_errors(run.source.path):
+        picture = base64.b64encode(preview_png(run.source.path, [job])).decode()
     create_image_artifact(
         f"data:image/png;base64,{picture}", key="denoise-preview", description=_plain(report["input"])
     )

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 from flows.scan import Scan, output_stems, under
 from flows.settling import has_settled
 from flows.steps import is_done
+from pipeline.credentials import redact
 from pipeline.errors import InputError
 from pipeline.fingerprint import fingerprint
 from pipeline.formats.files import is_local
@@ -71,7 +72,7 @@ def _check_replaceable(workspace: Workspace, path: str) -> None:
 def _may_be_same(former: str, path: str) -> bool:
     """A folder may have been moved or mounted elsewhere since, but then its old path leads nowhere."""
     if not (is_local(former) and is_local(path)):
-        return former == path
+        return former == redact(path)
     if os.path.isabs(former) and os.path.exists(former):
         return os.path.samefile(former, path)
     return os.path.basename(former.rstrip("/")) == os.path.basename(path)

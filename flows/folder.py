@@ -11,6 +11,7 @@ from flows.artifacts import publish_summary
 from flows.backlog import Backlog
 from flows.scan import scan_folder
 from flows.steps import run_steps, step
+from pipeline.credentials import plain_errors, redact
 from pipeline.errors import InputError, OutputClaimedError
 from pipeline.formats.files import is_local
 from pipeline.job import Job, make_job
@@ -68,7 +69,8 @@ def denoise_folder(
     failures = dict(scan.unreadable)
     for name in backlog:
         try:
-            verdict = backlog.examine(name)
+            with plain_errors(folder, output):
+                verdict = backlog.examine(name)
             outcome = verdict if isinstance(verdict, str) else _denoise_due(*verdict, settings)
             outcomes[outcome].append(name)
         except Exception as error:
@@ -102,7 +104,8 @@ def _denoise_due(input: str, output: str, settings: dict[str, Any]) -> str:
     """The backlog has seen to it that whatever stands at `output` may be replaced."""
     job = make_job(**settings).model_copy(update={"output": output, "overwrite": True})
     try:
-        return "denoised" if run_steps(input, job, redo=False) else "up_to_date"
+        with plain_errors(input, output):
+            return "denoised" if run_steps(input, job, redo=False) else "up_to_date"
     except OutputClaimedError as error:
-        get_run_logger().info(str(error))
+        get_run_logger().info(redact(str(error)))
         return "claimed"

@@ -7,6 +7,7 @@ from typing import Any, Literal
 from prefect import flow, get_run_logger
 
 from flows.steps import is_done, run_steps, step
+from pipeline.credentials import plain_errors, redact
 from pipeline.fingerprint import fingerprint
 from pipeline.formats import default_output
 from pipeline.job import Job, make_job
@@ -62,14 +63,17 @@ def denoise_image(
     settings = dict(locals())
     path = os.fspath(settings.pop("input"))
     job = make_job(**settings)
-    workspace = step("open", _find_workspace)(path, job)
-    if (job.overwrite or not is_done(workspace)) and (report := run_steps(path, job, redo=job.overwrite)):
-        return report
-    get_run_logger().info(f"{workspace.output} is up to date.")
-    stored = read_report(workspace.output) or {}
+    with plain_errors(path, job.output):
+        workspace, done = step("open", _open)(path, job)
+        if (job.overwrite or not done) and (report := run_steps(path, job, redo=job.overwrite)):
+            return report
+        stored = read_report(workspace.output) or {}
+    get_run_logger().info(f"{redact(workspace.output)} is up to date.")
     return stored | {"tiles_reused": stored["tiles_total"], "seconds": 0.0, "megapixels_per_second": 0.0}
 
 
-def _find_workspace(path: str, job: Job) -> Workspace:
-    source = open_input(path, job)
-    return Workspace(job.output or default_output(source), job.overwrite, fingerprint(source, job))
+def _open(path: str, job: Job) -> tuple[Workspace, bool]:
+    with plain_errors(path, job.output):
+        source = open_input(path, job)
+        workspace = Workspace(job.output or default_output(source), job.overwrite, fingerprint(source, job))
+        return workspace, is_done(workspace)

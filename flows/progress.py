@@ -10,6 +10,7 @@ from uuid import UUID
 
 from prefect.artifacts import create_progress_artifact, update_progress_artifact
 
+from pipeline.credentials import redact
 from pipeline.progress import Progress
 
 _UPDATE_SECONDS = 5.0
@@ -21,10 +22,10 @@ class RunProgress(Progress):
         self._logger = logger
 
     def note(self, message: str) -> None:
-        self._logger.info(message)
+        self._logger.info(redact(message))
 
     def warn(self, message: str) -> None:
-        self._logger.warning(message)
+        self._logger.warning(redact(message))
 
     @contextmanager
     def counting(self, total: float) -> Iterator[Callable[[float], object]]:

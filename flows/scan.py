@@ -7,6 +7,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 
+from pipeline.credentials import plain_errors, redact
 from pipeline.errors import InputError
 from pipeline.formats.files import is_local, locate
 from pipeline.formats.zarr import is_zarr
@@ -33,6 +34,11 @@ class Scan:
 
 def scan_folder(folder: str, output: str | None = None, pattern: str = "*") -> Scan:
     """Hidden names, outputs, work folders and the folder `output` are passed over."""
+    with plain_errors(folder):
+        return _scan(folder, output, pattern)
+
+
+def _scan(folder: str, output: str | None, pattern: str) -> Scan:
     system, root = locate(folder)
     system.invalidate_cache()
     if not system.isdir(root):
@@ -51,7 +57,7 @@ def scan_folder(folder: str, output: str | None = None, pattern: str = "*") -> S
         except FileNotFoundError:  # It was moved away since its parent was listed.
             continue
         except OSError as error:
-            scan.unreadable[parent or "."] = f"It cannot be listed: {error.strerror or error}."
+            scan.unreadable[parent or "."] = redact(f"It cannot be listed: {error.strerror or error}.")
             continue
         for entry in entries:
             leaf = posixpath.basename(entry["name"])

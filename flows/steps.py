@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
+from pipeline.storage import exists
 from prefect import Task, get_run_logger
 from prefect.cache_policies import NO_CACHE
 from prefect.states import State
@@ -13,7 +14,6 @@ from flows.progress import RunProgress
 from pipeline.errors import InputError
 from pipeline.job import Job
 from pipeline.run import COMPILING, denoise_images, find_noises, finish, prepare_run
-from pipeline.storage import exists
 from pipeline.workspace import Workspace
 
 P = ParamSpec("P")

@@ -15,6 +15,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
+import fsspec
 import httpx
 import numpy as np
 import PIL.Image
@@ -198,6 +199,17 @@ def test_bad_input_is_not_retried(api, tmp_path):
     assert state.is_failed()
     assert "is not a TIFF" in state.message
     assert task_runs(api, state, 1) == {"open": 1}
+
+
+def test_a_password_in_a_url_reaches_no_log_or_report(api, tmp_path, caplog):
+    write_image(tmp_path / "a.tif")
+    url = f"memory://lab:open-sesame@{tmp_path.name}/a.tif"
+    fsspec.filesystem("memory").pipe_file(url, (tmp_path / "a.tif").read_bytes())
+    done = flows.denoise_image(url, tmp_path / "a.zarr", **QUICK, return_state=True)
+    failed = flows.denoise_image(url + "f", tmp_path / "b.zarr", **QUICK, return_state=True)
+    for text in (caplog.text, failed.message, artifacts(api, done)["markdown"]):
+        assert "memory://" in text
+        assert "sesame" not in text
 
 
 def test_a_folder_run_does_what_is_new_or_changed_and_names_what_fails(api, tmp_path):

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
-from pipeline.storage import exists
 from prefect import Task, get_run_logger
 from prefect.cache_policies import NO_CACHE
 from prefect.states import State
@@ -12,6 +11,7 @@ from engine.jit import on_compile
 from flows.artifacts import publish_report
 from flows.progress import RunProgress
 from pipeline.errors import InputError
+from pipeline.formats.storage import exists
 from pipeline.job import Job
 from pipeline.run import COMPILING, denoise_images, find_noises, finish, prepare_run
 from pipeline.workspace import Workspace

@@ -2,8 +2,18 @@
 
 from collections.abc import Mapping
 
-from engine.bm3d.method import Bm3d
+from engine.bm3d.method import Bm3d, Bm3dBasic, Bm3dPw
 from engine.method import Method
 from engine.nlm.method import Nlm
+from engine.nlm.variants import NlmPixel, NlmRibm, NlmSvb, Pnlm
 
-METHODS: Mapping[str, type[Method]] = {"bm3d": Bm3d, "nlm": Nlm}
+METHODS: Mapping[str, type[Method]] = {
+    "bm3d": Bm3d,
+    "bm3d-basic": Bm3dBasic,
+    "bm3d-pw": Bm3dPw,
+    "nlm": Nlm,
+    "nlm-pixel": NlmPixel,
+    "nlm-ribm": NlmRibm,
+    "pnlm": Pnlm,
+    "nlm-svb": NlmSvb,
+}

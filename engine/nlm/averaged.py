@@ -9,22 +9,25 @@ from typing import Any
 from engine.jit import inlined
 from engine.nlm.blocks import Block, Box, vectors, widened, with_those_before
 from engine.nlm.boxes import ROWS, sum_across, sum_down
-from engine.nlm.weights import Offsets, weigh
+from engine.nlm.distances import Square, weigh
+from engine.nlm.offsets import Offsets
+from engine.nlm.weights import Law
 from engine.simd import LANES, unrolled
 
 
 @inlined
-def average(block: Block, offsets: Offsets, core: Box, own: float, patch: int, channels: int) -> None:
+def average(
+    block: Block, offsets: Offsets, law: Law, core: Box, own: float, patch: int, channels: int
+) -> None:
     """A patch weighs as much as its best match, which `spare` holds, and no less than `own`."""
     centres = widened(core, patch // 2)
     block.totals[:] = 0
     block.spare[:] = own
     for sweep in range(2):
         for i in range(len(offsets.dy)):
-            weigh(
-                block, offsets, i, with_those_before(centres, offsets.dy[i], offsets.dx[i]), patch, channels
-            )
+            box = with_those_before(centres, offsets.dy[i], offsets.dx[i])
             shift = offsets.dy[i] * block.stride + offsets.dx[i]
+            weigh(block, Square(), law, i, shift, box, block.weights, patch, channels)
             if sweep:
                 _apply(block, core, shift, patch, channels)
             else:

@@ -1,14 +1,15 @@
 """A tile is worked on in blocks that stay in cache through all the offsets."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from engine.jit import inlined
 from engine.nlm.boxes import ROWS
-from engine.simd import LANES, Array, aligned_zeros
+from engine.simd import LANES, Array, Value, aligned_zeros
 
-_MOST = 96, 192
+_LARGEST = 96, 192
 
 
 class Block(NamedTuple):
@@ -39,19 +40,36 @@ class Box(NamedTuple):
     right: int
 
 
-def block_shape(tile_shape: tuple[int, int], halo: int) -> tuple[int, int]:
+def _block_shape(tile_shape: tuple[int, int], halo: int, largest: tuple[int, int]) -> tuple[int, int]:
     """The tile is cut evenly. Rows start on a vector, with a row of slack above and a band of it below."""
-    height, width = (-(-extent // -(-extent // most)) for extent, most in zip(tile_shape, _MOST, strict=True))
+    height, width = (
+        -(-extent // -(-extent // most)) for extent, most in zip(tile_shape, largest, strict=True)
+    )
     return height + 2 * (halo + 1) + ROWS, _whole_vectors(width) + 2 * _whole_vectors(halo)
 
 
-def make_block(channels: int, tile_shape: tuple[int, int], halo: int) -> Block:
-    rows, stride = block_shape(tile_shape, halo)
+def make_block(
+    channels: int, tile_shape: tuple[int, int], halo: int, largest: tuple[int, int] = _LARGEST
+) -> Block:
+    rows, stride = _block_shape(tile_shape, halo, largest)
     pixels, change = aligned_zeros((2, channels, rows, stride))
     weights, totals, spare = aligned_zeros((3, rows, stride))
     band, top, left = aligned_zeros((ROWS + 1, stride)), halo + 1, _whole_vectors(halo)
     room = rows - 2 * top - ROWS, stride - 2 * left
     return Block(pixels, change, weights, totals, spare, band, rows * stride, stride, halo, top, left, *room)
+
+
+def block_bytes(
+    channels: int,
+    tile_shape: tuple[int, int],
+    halo: int,
+    more_planes: int = 0,
+    largest: tuple[int, int] = _LARGEST,
+) -> int:
+    """An upper bound for a copy of the tile, its estimate, the tables of offsets, and a block."""
+    tile = math.prod(extent + 2 * halo for extent in tile_shape)
+    block = (2 * channels + 4 + more_planes) * math.prod(_block_shape(tile_shape, halo, largest))
+    return 4 * (2 * channels * tile + block) + 2**18
 
 
 def _whole_vectors(length: int) -> int:
@@ -71,6 +89,15 @@ def fetch(block: Block, noisy: Array, y0: int, x0: int) -> Box:
             target[x] = source[x]
     block.change[:] = 0
     return Box(block.top, block.top + rows - 2 * halo, block.left, block.left + columns - 2 * halo)
+
+
+def pull(block: Any, at: int, shift: int, ahead: Value, behind: Value, channels: int) -> None:
+    """Move a vector of pixels towards those that lie `shift` ahead and behind, by these weights."""
+    block.totals.store(at, block.totals.load(at) + (ahead + behind))
+    for channel in range(channels):
+        i = at + block.plane_size * channel
+        here, after, before = (block.pixels.load(j) for j in (i, i + shift, i - shift))
+        block.change.store(i, block.change.load(i) + ahead * (after - here) + behind * (before - here))
 
 
 @inlined

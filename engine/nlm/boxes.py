@@ -1,4 +1,4 @@
-"""Sums over a square: a pass down the columns into a band of rows, and a pass along them.
+"""Plain or weighted sums over a square: a pass down the columns into a band of rows, and a pass along them.
 
 Every pixel's sum is the same tree of additions. A running sum would be cheaper, but its rounding would depend
 on where the tile starts.
@@ -13,7 +13,7 @@ ROWS = 8
 """Rows summed at once, so that they share their loads and partial sums."""
 
 
-def sum_down(block: Any, term: Callable[[Any], Value], y: Any, x: Any, side: int) -> None:
+def sum_down(block: Any, term: Callable[[Any], Value], y: Any, x: Any, side: int, taps: Any = None) -> None:
     """Fill a vector's width of the band with sums of `term(flat position)`, for the rows from y on."""
     terms = [term((y + row - side // 2) * block.stride + x) for row in range(ROWS + side - 1)]
 
@@ -23,9 +23,15 @@ def sum_down(block: Any, term: Callable[[Any], Value], y: Any, x: Any, side: int
         return tree(first, head) + tree(first + head, count - head) if head else terms[first]
 
     for row in range(ROWS):
-        block.band.store(block.stride * row + x + LANES, tree(row, side))
+        total = _weighted(terms[row : row + side], taps) if taps else tree(row, side)
+        block.band.store(block.stride * row + x + LANES, total)
 
 
-def sum_across(block: Any, row: Any, x: Any, side: int) -> Value:
+def sum_across(block: Any, row: Any, x: Any, side: int, taps: Any = None) -> Value:
     """The finished sums for a vector in a row of the band."""
-    return add_up([block.band.load(row * block.stride + x + (LANES + dx - side // 2)) for dx in range(side)])
+    columns = [block.band.load(row * block.stride + x + (LANES + dx - side // 2)) for dx in range(side)]
+    return _weighted(columns, taps) if taps else add_up(columns)
+
+
+def _weighted(terms: list[Value], taps: Any) -> Value:
+    return add_up([term * taps[k] for k, term in enumerate(terms)])

@@ -3,17 +3,18 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from engine.method import Method, parameter
+from engine.method import parameter
+from engine.multiscale import MultiScale, scales
 from engine.nlm.stage import NlmStage
 
 
 @dataclass(frozen=True)
-class Nlm(Method):
+class Nlm(MultiScale):
     summary = (
         "Patchwise non-local means: a weighted mean of similar patches. Faster than BM3D, and less exact."
     )
     presets: ClassVar[dict[str, dict[str, Any]]] = {
-        "fast": {"search_radius": 3, "h": 0.75},
+        "fast": {"search_radius": 3, "h": 0.75, "scales": 1},
         "default": {},
         "best": {
             "patch_size": 7,
@@ -21,9 +22,11 @@ class Nlm(Method):
             "h": 0.55,
             "aggregation": "averaged",
             "own_weight": 0.001,
+            "scales": 3,
         },
     }
 
+    scales: int = scales(2)
     patch_size: int = parameter(5, "The side of a patch", range(1, 17, 2))
     search_radius: int = parameter(5, "How far to look for similar patches", range(1, 33))
     h: float = parameter(0.65, "How fast a weight falls with distance, in σ; more is smoother", (0.01, 100))
@@ -36,7 +39,7 @@ class Nlm(Method):
         0.3, "What a patch weighs in its own mean; when averaged, that of its best match if more", (1e-6, 1)
     )
 
-    def stages(self) -> tuple[NlmStage]:
+    def one_scale(self) -> tuple[NlmStage]:
         pooled = self.aggregation == "pooled"
         # Over the whole patch, flat patches with their many matches would outweigh an edge beside them.
         middle = self.patch_size // 4 * 2 + 1 if pooled else self.patch_size

@@ -3,21 +3,23 @@
 from typing import Any
 
 from engine.jit import inlined
-from engine.nlm.blocks import Block, Box, vectors, widened, with_those_before
+from engine.nlm.blocks import Block, Box, pull, vectors, widened, with_those_before
 from engine.nlm.boxes import ROWS, sum_across, sum_down
-from engine.nlm.weights import Offsets, weigh
+from engine.nlm.distances import Square, weigh
+from engine.nlm.offsets import Offsets
+from engine.nlm.weights import Law
 from engine.simd import unrolled
 
 
 @inlined
 def pool(
-    block: Block, offsets: Offsets, core: Box, own: float, patch: int, middle: int, channels: int
+    block: Block, offsets: Offsets, law: Law, core: Box, own: float, patch: int, middle: int, channels: int
 ) -> None:
     block.totals[:] = own * middle**2
     for i in range(len(offsets.dy)):
         box = with_those_before(core, offsets.dy[i], offsets.dx[i])
-        weigh(block, offsets, i, widened(box, middle // 2), patch, channels)
         shift = offsets.dy[i] * block.stride + offsets.dx[i]
+        weigh(block, Square(), law, i, shift, widened(box, middle // 2), block.weights, patch, channels)
         for y in range(box.top, box.bottom, ROWS):
             for x in vectors(box, middle // 2):
                 _sum_weights(block, y, x, middle)
@@ -41,10 +43,4 @@ def _pool(block: Any, y: int, row: int, x: int, middle: int) -> None:
 
 @unrolled
 def _pull(block: Any, at: int, shift: int, channels: int) -> None:
-    """Move each pixel towards the two that lie `shift` ahead and behind."""
-    ahead, behind = block.spare.load(at), block.spare.load(at - shift)
-    block.totals.store(at, block.totals.load(at) + (ahead + behind))
-    for channel in range(channels):
-        i = at + block.plane_size * channel
-        here, after, before = (block.pixels.load(j) for j in (i, i + shift, i - shift))
-        block.change.store(i, block.change.load(i) + ahead * (after - here) + behind * (before - here))
+    pull(block, at, shift, block.spare.load(at), block.spare.load(at - shift), channels)

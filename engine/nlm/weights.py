@@ -1,72 +1,73 @@
-"""The weight between each patch and the one at a given offset: exp(−max(d² − 2σ², 0) / h²)."""
+"""Laws that turn the distance between two patches into a weight.
+
+A law is a named tuple with an entry for each offset. Its `weight` is unrolled into the kernel.
+"""
 
 import math
-from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import gammaln
 
-from engine.jit import inlined
-from engine.nlm.blocks import Block, Box, vectors
-from engine.nlm.boxes import ROWS, sum_across, sum_down
-from engine.simd import Array, Value, add_up, unrolled
-from engine.stage import Covariance, window_of
+from engine.nlm.offsets import Offsets, chi_square_fit, expected_square, total_variance
+from engine.nlm.powers import exp2, log2
+from engine.simd import Array, Value
+from engine.stage import Covariance
 
 
-class Offsets(NamedTuple):
-    """One of each opposite pair, as the weight from a to b is that from b to a."""
+class Exponential(NamedTuple):
+    """exp(−max(d² − 2σ², 0) / h²), where d² is the mean squared difference."""
 
-    dy: Array
-    dx: Array
     bias: Array
     slope: float
-    """A weight is 2 ^ min(bias + slope · the sum of squared differences, 0)."""
+
+    def weight(self, distance: Value, i: Any) -> Value:
+        return exp2((distance * self.slope + self.bias[i]).minimum(0))
 
 
-def make_offsets(radius: int, patch: int, h: float, covariance: Covariance) -> Offsets:
-    window = product(range(radius + 1), range(-radius, radius + 1))
-    dy, dx = np.array([offset for offset in window if offset > (0, 0)]).T.copy()
-    shared = window_of(covariance.sum(axis=0), radius)
-    variance = shared[radius, radius]
-    # Two patches of pure noise differ by 2σ², less what the noise has in common at their offset.
-    expected = 2 * (variance - shared[radius + dy, radius + dx])
-    rate = math.log2(math.e) / (h**2 * variance)
-    return Offsets(dy, dx, (rate * expected).astype(np.float32), -rate / patch**2)
+class ChiSquare(NamedTuple):
+    """The density of the distance between two noisy copies of one patch, over a patch's own weight."""
+
+    inverse_mean: Array
+    power: Array
+    slope: Array
+    peak: Array
+    """With x the distance over its mean, the weight is 2 ^ (peak + power · log₂ x + slope · (x − 1))."""
+
+    def weight(self, distance: Value, i: Any) -> Value:
+        x = (distance * self.inverse_mean[i]).maximum(1e-3)  # the density can be infinite at 0
+        return exp2(log2(x) * self.power[i] + ((x - 1) * self.slope[i] + self.peak[i]))
 
 
-@inlined
-def weigh(block: Block, offsets: Offsets, i: int, box: Box, patch: int, channels: int) -> None:
-    """Fill `block.weights` for the i-th offset, for the patches centred in the box."""
-    shift = offsets.dy[i] * block.stride + offsets.dx[i]
-    for y in range(box.top, box.bottom, ROWS):
-        for x in vectors(box, patch // 2):
-            _sum_squares(block, y, x, shift, patch, channels)
-        for row in range(min(ROWS, box.bottom - y)):
-            for x in vectors(box, 0):
-                _weigh(block, y, row, x, offsets.bias[i], offsets.slope, patch)
+class Scaled(NamedTuple):
+    """The distance itself, in other units, for the methods that weigh it later."""
+
+    factor: Array
+
+    def weight(self, distance: Value, i: Any) -> Value:
+        return distance * self.factor[i]
 
 
-@unrolled
-def _sum_squares(block: Any, y: int, x: int, shift: int, patch: int, channels: int) -> None:
-    def square(at: int) -> Value:
-        starts = [at + block.plane_size * channel for channel in range(channels)]
-        return add_up([d * d for d in (block.pixels.load(i) - block.pixels.load(i + shift) for i in starts)])
-
-    sum_down(block, square, y, x, patch)
+Law = Exponential | ChiSquare | Scaled
 
 
-@unrolled
-def _weigh(block: Any, y: int, row: int, x: int, bias: Value, slope: Value, patch: int) -> None:
-    exponent = sum_across(block, row, x, patch) * slope + bias
-    block.weights.store((y + row) * block.stride + x, exp2(exponent.minimum(0)))
+def exponential(covariance: Covariance, offsets: Offsets, patch: int, h: float) -> Exponential:
+    rate = math.log2(math.e) / (h**2 * total_variance(covariance))
+    return Exponential((rate * expected_square(covariance, offsets)).astype(np.float32), -rate / patch**2)
 
 
-def exp2(x: Value) -> Value:
-    """2ˣ for x ≤ 0, to 6 parts in 100,000. It stops at 2⁻⁸⁰, as denormal products are slow."""
-    x = x.maximum(-80)
-    shifted = x + 1.5 * 2**23  # rounds x to an integer, which is then the low bits
-    fraction = x - (shifted - 1.5 * 2**23)
-    series = x.full(math.log(2) ** 4 / 24)
-    for power in (3, 2, 1, 0):
-        series = series * fraction + math.log(2) ** power / math.factorial(power)
-    return (series.reinterpret() + (shifted.reinterpret() << 23)).reinterpret()
+def chi_square(covariance: Covariance, offsets: Offsets, patch: int) -> ChiSquare:
+    scale, freedom = chi_square_fit(covariance, offsets, patch)
+    peak = _log_density_at_mean(freedom) - _log_density_at_mean(freedom_apart(covariance, patch))
+    terms = 1 / (scale * freedom), freedom / 2 - 1, -freedom / 2 / math.log(2), peak / math.log(2)
+    return ChiSquare(*np.array(terms, np.float32))
+
+
+def freedom_apart(covariance: Covariance, patch: int) -> float:
+    """The degrees of freedom of the distance between patches that share no noise. If white, their size."""
+    far = Offsets(np.array([patch + covariance.shape[1]]), np.array([0]))
+    return float(chi_square_fit(covariance, far, patch)[1][0])
+
+
+def _log_density_at_mean(freedom: Any) -> Any:
+    return freedom / 2 * (np.log(freedom / 2) - 1) - np.log(freedom) - gammaln(freedom / 2)

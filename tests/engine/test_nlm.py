@@ -18,7 +18,7 @@ from tests.engine.scenes import correlated, run, scene, white
 )
 @pytest.mark.parametrize("aggregation", ["pooled", "averaged"])
 def test_nlm_agrees_with_the_paper(settings, covariance, shape, aggregation):
-    (stage,) = Nlm(aggregation=aggregation, **settings).stages()
+    (stage,) = Nlm(aggregation=aggregation, **settings).one_scale()
     noisy = scene(shape, len(covariance))
     wanted = naive.nlm(noisy, covariance, stage)
     np.testing.assert_allclose(run(stage, noisy, None, covariance), wanted, atol=2e-4)
@@ -27,4 +27,4 @@ def test_nlm_agrees_with_the_paper(settings, covariance, shape, aggregation):
 def test_a_feature_that_is_like_no_other_is_left_alone():
     planes = np.zeros((1, 21, 21), np.float32)
     planes[0, 10, 10] = 100
-    np.testing.assert_allclose(run(*Nlm().stages(), planes), planes, atol=1e-4)
+    np.testing.assert_allclose(run(*Nlm().one_scale(), planes), planes, atol=1e-4)

@@ -1,0 +1,74 @@
+"""The distance between each patch and the one at a given offset: a sum of squared differences.
+
+A patch's shape is a named tuple whose methods are unrolled into the kernel that is given it. `start` does the
+work that a band of rows has in common, and `distance` finishes it for one vector.
+"""
+
+from typing import Any, NamedTuple
+
+from engine.jit import inlined
+from engine.nlm.blocks import Block, Box, vectors
+from engine.nlm.boxes import ROWS, sum_across, sum_down
+from engine.nlm.weights import Law
+from engine.simd import Array, Value, add_up, unrolled
+
+
+class Square(NamedTuple):
+    """All pixels count alike."""
+
+    def start(self, block: Any, y: int, x: int, shift: int, patch: int, channels: int) -> None:
+        sum_down(block, lambda at: _square(block, at, shift, channels), y, x, patch)
+
+    def distance(self, block: Any, y: int, row: int, x: int, shift: int, patch: int, channels: int) -> Value:
+        return sum_across(block, row, x, patch)
+
+
+class Tapered(NamedTuple):
+    """A square under a separable kernel, whose middle pixel may count for less."""
+
+    taps: Array
+    middle_change: float
+
+    def start(self, block: Any, y: int, x: int, shift: int, patch: int, channels: int) -> None:
+        sum_down(block, lambda at: _square(block, at, shift, channels), y, x, patch, self.taps)
+
+    def distance(self, block: Any, y: int, row: int, x: int, shift: int, patch: int, channels: int) -> Value:
+        middle = _square(block, (y + row) * block.stride + x, shift, channels)
+        return sum_across(block, row, x, patch, self.taps) + middle * self.middle_change
+
+    @staticmethod
+    def points(patch: int) -> list[tuple[int, int]]:
+        """The pixels of a patch, from its middle."""
+        span = range(-(patch // 2), patch // 2 + 1)
+        return [(y, x) for y in span for x in span]
+
+
+def _square(block: Any, at: int, shift: int, channels: int) -> Value:
+    starts = [at + block.plane_size * channel for channel in range(channels)]
+    return add_up([d * d for d in (block.pixels.load(i) - block.pixels.load(i + shift) for i in starts)])
+
+
+@inlined
+def weigh(
+    block: Block, shape: Any, law: Law, i: int, shift: int, box: Box, into: Array, patch: int, channels: int
+) -> None:
+    """Fill a plane with the weights at the i-th offset, `shift`, of the patches centred in the box."""
+    for y in range(box.top, box.bottom, ROWS):
+        for x in vectors(box, patch // 2):
+            _start(block, shape, y, x, shift, patch, channels)
+        for row in range(min(ROWS, box.bottom - y)):
+            for x in vectors(box, 0):
+                _finish(block, shape, law, i, y, row, x, shift, into, patch, channels)
+
+
+@unrolled
+def _start(block: Any, shape: Any, y: int, x: int, shift: int, patch: int, channels: int) -> None:
+    shape.start(block, y, x, shift, patch, channels)
+
+
+@unrolled
+def _finish(
+    block: Any, shape: Any, law: Any, i: int, y: int, row: int, x: int, shift: int, into: Any, *sizes: int
+) -> None:
+    distance = shape.distance(block, y, row, x, shift, *sizes)
+    into.store((y + row) * block.stride + x, law.weight(distance, i))

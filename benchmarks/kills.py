@@ -3,7 +3,7 @@
 python -m benchmarks.kills FOLDER [--kills 50]
 
 The runs take the output formats in turn, with and without an old output to overwrite, and each resumes with
-another schedule. Half of the kills fall while the output is assembled and moved, as that time is short.
+another schedule. About a third of the kills are aimed at the short time in which the output is assembled.
 """
 
 import argparse

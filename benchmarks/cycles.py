@@ -1,4 +1,4 @@
-"""Where the time of `bm3d` goes, on one thread, against the rate at which this CPU can do vector arithmetic."""
+"""Where the time of `bm3d` goes, on one thread, against this CPU's peak rate of vector arithmetic."""
 
 import cProfile
 import pstats
@@ -19,7 +19,7 @@ _CHAINS, _STEPS, _TURNS = 6, 32, 20_000
 
 @unrolled
 def _arithmetic(values: Buffer) -> None:
-    """Independent chains, half of additions and half of multiply-adds, which many CPUs run on separate units."""
+    """Independent chains of additions and of multiply-adds, which many CPUs run on separate units."""
     step = values.load(0)
     for chain in range(1, _CHAINS + 1):
         added, fused = values.load(2 * chain * LANES), values.load((2 * chain + 1) * LANES)

@@ -13,6 +13,7 @@ from typing import Any
 
 import numba
 from numba.core import config, event
+from numba.core.registry import cpu_target
 
 _CONFIG_LOCK = threading.Lock()
 
@@ -64,7 +65,9 @@ def _cache_folder() -> Path | None:
 
     Numba's own check sees only a kernel's file, and would keep stale code after an edit to a callee.
     """
-    digest = hashlib.sha256(f"{sys.version} {numba.__version__} {config.BOUNDSCHECK}".encode())
+    # The CPU counts too, or the unlike nodes of a cluster could race for one file in a shared home.
+    cpu = cpu_target.target_context.codegen().magic_tuple()
+    digest = hashlib.sha256(f"{sys.version} {numba.__version__} {config.BOUNDSCHECK} {cpu}".encode())
     for source in sorted(Path(__file__).parent.rglob("*.py")):
         digest.update(source.read_bytes())
     user = os.getuid() if hasattr(os, "getuid") else 0  # Windows has no ids, and reports 0 as every owner

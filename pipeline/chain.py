@@ -12,6 +12,7 @@ import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
+from engine.brightness import KeepBrightness
 from engine.gaps import FillGaps
 from engine.stage import Covariance, Planes, Stage, Tile
 from pipeline import flat
@@ -51,7 +52,9 @@ class Chain:
         return self._graph().compute(scheduler=scheduler)
 
     def _graph(self) -> da.Array:
-        rim = sum(stage.halo for stage in self._plan.stages)
+        skewed = any(group.stabiliser and group.stabiliser.skewed for group in self._groups)
+        stages = [*self._plan.stages, *[KeepBrightness()] * skewed]
+        rim = sum(stage.halo for stage in stages)
         if self._valid is None:
             noisy = self._stabilised(rim)
         else:
@@ -60,7 +63,7 @@ class Chain:
                 "fill", _fill, gaps, rim, [(self._stabilised(rim + gaps.halo), rim + gaps.halo)]
             )
         inputs = [(noisy, rim)]
-        for number, stage in enumerate(self._plan.stages):
+        for number, stage in enumerate(stages):
             rim -= stage.halo
             inputs = [inputs[0], (self._overlap(f"stage{number}", flat.estimate, stage, rim, inputs), rim)]
         restore = partial(self._restore, noisy_rim=inputs[0][1])
@@ -144,6 +147,8 @@ class Chain:
             chunk = zip(self._window(block_id, input_rim), block_id[2:], strict=True)
             origin = [span.start - (stage.halo if index else 0) for span, index in chunk]
             inputs.append(_with_halo(block, _relative(window, origin), stage.halo))
+        if isinstance(stage, KeepBrightness) and not stabiliser.skewed:  # It runs for another channel.
+            return inputs[1][:, :, stage.halo : -stage.halo, stage.halo : -stage.halo]
         rows, columns = (range(span.start, span.stop) for span in window)
         tile = Tile(rows, columns, self._plane_shape)
         estimates = [

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from engine.brightness import KeepBrightness
 from engine.gaps import FillGaps
 from engine.stage import Stage
 from pipeline.casting import output_dtype
@@ -42,9 +43,13 @@ class Plan:
     regions_in_flight: int
 
     @property
+    def passes(self) -> list[Stage]:
+        """The method's stages, and those around them that the pixels or the noise may call for."""
+        return [*[FillGaps()] * may_have_gaps(self.image), *self.stages, KeepBrightness()]
+
+    @property
     def halos(self) -> list[int]:
-        """Of every pass that may run."""
-        return [FillGaps().halo] * may_have_gaps(self.image) + [stage.halo for stage in self.stages]
+        return [stage.halo for stage in self.passes]
 
     @property
     def reach(self) -> int:
@@ -109,8 +114,7 @@ class Plan:
         channels, halo = 3 if self.image.colour else 1, max(self.halos)
         side = max(self.tile, 2 * halo) + 2 * self.reach
         height, width = (min(side, self.image.shape[self.image.axes.index(axis)]) for axis in "YX")
-        stages = [FillGaps()] * may_have_gaps(self.image) + list(self.stages)
-        working = max(stage.working_bytes(channels, height, width) for stage in stages)
+        working = max(stage.working_bytes(channels, height, width) for stage in self.passes)
         # Two inputs, each joined with its neighbours' edges and then mirrored, and the search for flat areas.
         samples = channels * max((height + 2 * halo) * (width + 2 * halo), min(self.tile, _TILES[0]) ** 2)
         return working + samples * (4 * 4 + 4)

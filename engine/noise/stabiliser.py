@@ -32,6 +32,8 @@ class Stabiliser:
 
     def __init__(self, channels: Sequence[ChannelNoise], colour: ColourNoise | None, strength: float) -> None:
         self._curves = [channel.curve for channel in channels]
+        # Noise that changes with the signal is lopsided, and that shifts the methods' means.
+        self.skewed = any(curve.gain for curve in self._curves)
         self._noisy = [index for index, channel in enumerate(channels) if channel.sigma > 0]
         self._biases = [tabulate_bias(c.curve, c.bias) * np.interp(strength, *_REMOVED) for c in channels]
         if len(channels) == 1:

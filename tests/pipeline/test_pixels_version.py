@@ -1,0 +1,47 @@
+"""An unfinished output is resumed by any release with the same PIXELS_VERSION, so results must not drift."""
+
+import numpy as np
+import pytest
+
+import pipeline
+from pipeline.resume_record import PIXELS_VERSION
+
+NOISE = {
+    "format_version": 1,
+    "channels": [{"gain": 1, "read_noise": 2, "offset": 0, "correlation": [[1, 0.1]]}] * 3,
+}
+
+# What version 1 gives: the RMS of what is removed, and of the error that is left.
+RECORDED = {
+    1: {
+        ("bm3d", "fast"): [7.695, 2.2552],
+        ("bm3d", "default"): [7.71, 2.2218],
+        ("bm3d", "best"): [7.6922, 2.2038],
+        ("bm3d-basic", "default"): [7.5033, 2.4782],
+        ("bm3d-pw", "default"): [7.7869, 2.2366],
+        ("nlm", "fast"): [7.9922, 2.7263],
+        ("nlm", "default"): [7.7448, 2.8522],
+        ("nlm", "best"): [7.1758, 2.807],
+        ("nlm-pixel", "default"): [7.596, 3.0301],
+        ("nlm-ribm", "default"): [7.2558, 3.5991],
+        ("pnlm", "default"): [7.2014, 3.7487],
+        ("nlm-svb", "default"): [7.1502, 3.746],
+    }
+}
+
+
+def measure(method, preset):
+    y, x = np.indices((80, 90))
+    clean = np.dstack([40 + 30 * np.sin(x / 5 + y / period) + 50 * (x > y) for period in (3, 7, 11)])
+    draws = np.random.RandomState(0)  # The one stream that numpy promises never to change.
+    noisy = draws.poisson(clean) + draws.normal(0, 2, clean.shape)
+    result = pipeline.denoise(noisy, method, preset=preset, noise=NOISE)
+    return [np.sqrt(np.mean((result - other) ** 2)) for other in (noisy, clean)]
+
+
+@pytest.mark.parametrize(("method", "preset"), RECORDED[1])
+def test_results_change_only_with_the_version(method, preset):
+    wanted = RECORDED[PIXELS_VERSION][method, preset]
+    assert measure(method, preset) == pytest.approx(wanted, rel=3e-4), (
+        "If this is meant, raise PIXELS_VERSION."
+    )

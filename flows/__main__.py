@@ -5,12 +5,12 @@ import os
 import re
 import signal
 import sys
+import tempfile
 from contextlib import ExitStack
 from datetime import timedelta
 from typing import Any, cast
 
 from prefect import serve
-from prefect.client.schemas.objects import ConcurrencyLimitConfig, ConcurrencyLimitStrategy
 from prefect.deployments import run_deployment
 from prefect.deployments.runner import RunnerDeployment
 from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
@@ -57,6 +57,8 @@ def _checked(options: dict[str, Any]) -> dict[str, Any]:
 
 def _serve(parameters: dict[str, Any], every: int, port: int) -> None:
     with ExitStack() as stack:
+        # Prefect works in a temporary folder of a fixed name, which the first user to make it keeps.
+        tempfile.tempdir = stack.enter_context(tempfile.TemporaryDirectory(prefix="tiledenoise-"))
         if not get_current_settings().api.url:
             print(f"Starting Prefect at http://127.0.0.1:{port}", file=sys.stderr)
             url = stack.enter_context(local_server(port))
@@ -68,15 +70,12 @@ def _serve(parameters: dict[str, Any], every: int, port: int) -> None:
             interval=timedelta(seconds=every),
             parameters=parameters,
             paused=False,  # It was paused when this command last stopped.
-            # One run uses every core, and later runs would only queue up behind a long one.
-            concurrency_limit=ConcurrencyLimitConfig(
-                limit=1, collision_strategy=ConcurrencyLimitStrategy.CANCEL_NEW
-            ),
             entrypoint_type=EntrypointType.MODULE_PATH,
         )
         # The schedule's first run is a whole interval away.
         run_deployment(cast(Any, deployment.apply()), timeout=0)
-        serve(deployment)
+        # One run uses every core. A limit kept by the server would count a killed run, and block a restart.
+        serve(deployment, limit=1)
 
 
 def _parser() -> argparse.ArgumentParser:

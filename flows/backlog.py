@@ -33,7 +33,11 @@ class Backlog:
 
     def __iter__(self) -> Iterator[str]:
         """The images' names, but for the other files of a set that has been examined."""
-        return (name for name in self._scan.images if under(self._scan.folder, name) not in self._seen)
+        return filter(self._is_unseen, self._scan.images)
+
+    def ignored(self) -> list[str]:
+        """What is no image, nor a sidecar of one that has been examined."""
+        return list(filter(self._is_unseen, self._scan.others))
 
     def examine(self, name: str) -> Due | Literal["up_to_date", "copying"]:
         """Reads no pixels. Raises InputError for a bad image, or an output that must not be replaced."""
@@ -57,6 +61,9 @@ class Backlog:
         if not self._job.overwrite:
             _check_replaceable(workspace, path)
         return Due(path, output)
+
+    def _is_unseen(self, name: str) -> bool:
+        return under(self._scan.folder, name) not in self._seen
 
 
 def _check_replaceable(workspace: Workspace, path: str) -> None:

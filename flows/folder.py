@@ -65,7 +65,7 @@ def denoise_folder(
     folder, output = absolute(folder), absolute(output or folder)
     scan = step("scan", scan_folder)(folder, output, pattern)
     backlog = Backlog(scan, output, suffix, settle_seconds, job)
-    outcomes: dict[str, list[str]] = {outcome: [] for outcome in _OUTCOMES} | {"ignored": scan.others}
+    outcomes: dict[str, list[str]] = {outcome: [] for outcome in _OUTCOMES}
     failures = dict(scan.unreadable)
     for name in backlog:
         try:
@@ -76,6 +76,7 @@ def denoise_folder(
         except Exception as error:
             failures[name] = str(error) if isinstance(error, InputError) else repr(error)
             logger.error(f"{name} failed: {failures[name]}")
+    outcomes["ignored"] = backlog.ignored()
     logger.info(", ".join(f"{len(names)} {outcome.replace('_', ' ')}" for outcome, names in outcomes.items()))
     publish_summary(outcomes, failures)
     if failures:

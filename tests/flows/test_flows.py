@@ -89,10 +89,11 @@ def pixels(path):
     return zarr.open_array(path, mode="r")[:]
 
 
-def wait_for(find):
+def wait_for(find, process=None):
     deadline = time.monotonic() + PATIENCE_SECONDS
     while not (found := find()):
         assert time.monotonic() < deadline, "it never came"
+        assert not process or process.poll() is None, "the process ended first"
         time.sleep(0.3)
     return found
 
@@ -134,7 +135,9 @@ def command(api, *arguments):
 
 @contextmanager
 def running(api, *arguments, cwd):
-    process = subprocess.Popen(**command(api, *arguments), cwd=cwd, start_new_session=True)
+    options = command(api, *arguments)
+    options["env"]["TMPDIR"] = str(cwd)
+    process = subprocess.Popen(**options, cwd=cwd, start_new_session=True)
     try:
         yield process
     finally:
@@ -225,6 +228,7 @@ def test_a_folder_run_does_what_is_new_or_changed_and_names_what_fails(api, tmp_
     assert "1 failed.\na.tif: " in state.message
     assert "| a.tif | failed: " in artifacts(api, state)["markdown"]
 
+    (tmp_path / "b.tfw").write_text("1 0 0 -1 0 0")  # A sidecar is read, so it is not named as ignored.
     (tmp_path / "a.tif").rename(tmp_path / "a.bad")
     expected["b"] = write_image(tmp_path / "b.tif", seed=7)
     assert run() == {
@@ -305,12 +309,12 @@ def test_a_worker_runs_the_schedule_of_prefect_yaml(api, tmp_path):
         **QUICK,
     }
     worker = "prefect worker start --pool tiledenoise --type process --install-policy never"
-    with running(api, *worker.split(), cwd=tmp_path):
-        wait_for(lambda: api.get("work_pools/tiledenoise").is_success)
+    with running(api, *worker.split(), cwd=tmp_path) as process:
+        wait_for(lambda: api.get("work_pools/tiledenoise").is_success, process)
         deploy = ["prefect", "deploy", "--prefect-file", ROOT / "prefect.yaml", "--name", "watch"]
         options = ["--interval", 8, "--params", json.dumps(parameters)]
         subprocess.run(**command(api, *deploy, *options), cwd=tmp_path, check=True)
-        run, *_ = wait_for(lambda: ended_runs(api, "watch", ["auto-scheduled"]))
+        run, *_ = wait_for(lambda: ended_runs(api, "watch", ["auto-scheduled"]), process)
     api.delete(f"deployments/{run['deployment_id']}").raise_for_status()
     assert run["state_type"] == "COMPLETED", run["state"]["message"]
     np.testing.assert_array_equal(pixels(tmp_path / "out/a.denoised.zarr"), expected)
@@ -319,9 +323,10 @@ def test_a_worker_runs_the_schedule_of_prefect_yaml(api, tmp_path):
 def test_one_command_serves_a_folder_and_pauses_its_schedule_when_stopped(api, tmp_path):
     expected = write_image(tmp_path / "served/a.tif")
     (tmp_path / "job.toml").write_text('method = "nlm"\npreset = "fast"\nsigma = 10')
+    (tmp_path / "runner_storage").touch()  # As unusable as another user's would be.
     options = ["--every", 3600, "--config", "job.toml", "--settle-seconds", 0]
     with running(api, "flows", "served", *options, cwd=tmp_path) as process:
-        (run,) = wait_for(lambda: ended_runs(api, "-served"))
+        (run,) = wait_for(lambda: ended_runs(api, "-served"), process)
         process.terminate()
         process.wait(PATIENCE_SECONDS)
     assert run["state_type"] == "COMPLETED", run["state"]["message"]

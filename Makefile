@@ -16,7 +16,7 @@ demo: $(READY)
 test: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy engine pipeline flows
+	$(BIN)/mypy engine pipeline flows benchmarks
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
 
 ifneq ($(filter bench,$(MAKECMDGOALS)),)

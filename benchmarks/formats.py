@@ -47,7 +47,7 @@ def inputs(folder: Path) -> Iterator[Path]:
 def compare(before: Image, after: Image) -> tuple[int, int]:
     """How many valid samples there are, and how many of them changed. Raises ValueError at a fault."""
     long = [[size for size in image.shape if size > 1] for image in (before, after)]
-    widened = (before.dtype, after.dtype) == (np.float16, np.float32)
+    widened = before.dtype == np.float16 and after.dtype == np.float32
     if long[0] != long[1] and not _same_planes(before, after):
         raise ValueError(f"the shape {before.shape} became {after.shape}")
     if before.dtype != after.dtype and not widened:
@@ -65,8 +65,8 @@ def compare(before: Image, after: Image) -> tuple[int, int]:
         kept = ~valid | alpha
         if not np.array_equal(old[kept], new[kept], equal_nan=True):
             raise ValueError("invalid pixels or alpha changed")
-        total += np.count_nonzero(~kept)
-        changed += np.count_nonzero((old != new) & ~kept)
+        total += int(np.count_nonzero(~kept))
+        changed += int(np.count_nonzero((old != new) & ~kept))
     return total, changed
 
 
@@ -102,7 +102,7 @@ def run(path: Path, output: Path, flags: list[str]) -> tuple[str, str]:
         "--overwrite",
         *flags,
     ]
-    job = subprocess.run(command, capture_output=True, text=True)
+    job = subprocess.run(list(map(str, command)), capture_output=True, text=True)
     if job.returncode == 2 and "Traceback" not in job.stderr and not output.exists():
         return "refused", job.stderr.strip()
     if job.returncode:

@@ -120,7 +120,9 @@ def simulated(images: Path, denoise: Denoise) -> Iterator[Row]:
     yield Row("all of these, largest change of the mean, %", max(drifts), highest=0.5)
     # An image that passes through scores infinity, which would hide the others.
     yield Row(
-        "clean Set12, dB", np.mean([min(psnr(clean, denoise(clean)), 60) for clean in set12]), lowest=40
+        "clean Set12, dB",
+        float(np.mean([min(psnr(clean, denoise(clean)), 60) for clean in set12])),
+        lowest=40,
     )
 
 

@@ -9,12 +9,12 @@ from flows.settling import has_settled
 from flows.steps import is_done
 from pipeline.credentials import redact
 from pipeline.errors import InputError
-from pipeline.fingerprint import fingerprint
 from pipeline.formats.files import is_local
 from pipeline.job import Job
+from pipeline.resume.fingerprint import fingerprint
+from pipeline.resume.stored_report import read_report
+from pipeline.resume.workspace import Workspace
 from pipeline.run import open_input
-from pipeline.stored_report import read_report
-from pipeline.workspace import Workspace
 
 
 class Due(NamedTuple):

@@ -8,12 +8,12 @@ from prefect import flow, get_run_logger
 
 from flows.steps import is_done, run_steps, step
 from pipeline.credentials import plain_errors, redact
-from pipeline.fingerprint import fingerprint
 from pipeline.formats import default_output
 from pipeline.job import Job, make_job
+from pipeline.resume.fingerprint import fingerprint
+from pipeline.resume.stored_report import read_report
+from pipeline.resume.workspace import Workspace
 from pipeline.run import open_input
-from pipeline.stored_report import read_report
-from pipeline.workspace import Workspace
 
 
 @flow(name="denoise-image")

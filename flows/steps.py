@@ -13,8 +13,8 @@ from flows.progress import RunProgress
 from pipeline.errors import InputError
 from pipeline.formats.storage import exists
 from pipeline.job import Job
+from pipeline.resume.workspace import Workspace
 from pipeline.run import COMPILING, denoise_images, find_noises, finish, prepare_run
-from pipeline.workspace import Workspace
 
 P = ParamSpec("P")
 R = TypeVar("R")

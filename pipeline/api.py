@@ -8,13 +8,13 @@ import dask.array as da
 import numpy as np
 
 from engine.noise import NoiseModel
-from pipeline.arrays import array_image, denoise_dask, denoise_numpy
 from pipeline.errors import InputError
 from pipeline.job import Job, make_job
-from pipeline.plan import make_plan
 from pipeline.progress import Progress
 from pipeline.run import measure_noise, run_job
-from pipeline.treatment import Treatment
+from pipeline.schedule.arrays import array_image, denoise_dask, denoise_numpy
+from pipeline.schedule.plan import make_plan
+from pipeline.schedule.treatment import Treatment
 
 
 def denoise(

@@ -13,12 +13,12 @@ from engine.stage import Stage, Tile
 from pipeline.credentials import plain_errors
 from pipeline.formats import default_output
 from pipeline.job import Job
-from pipeline.machine import core_count
-from pipeline.plan import make_plan
 from pipeline.planes import megapixels, whole
 from pipeline.progress import Progress
 from pipeline.report import describe_job
 from pipeline.run import COMPILING, measure_noise, open_input
+from pipeline.schedule.machine import core_count
+from pipeline.schedule.plan import make_plan
 
 _TRIAL_SIDE = 384
 

@@ -20,11 +20,15 @@ def read_job_file(path: str | os.PathLike[str]) -> dict[str, Any]:
         settings = tomllib.loads(content.decode("utf-16" if wide else "utf-8-sig"))
     except OSError as error:
         raise InputError(f"Cannot read the job file {path}: {error.strerror}. Check the path.") from None
-    except (UnicodeDecodeError, tomllib.TOMLDecodeError) as error:
+    except UnicodeDecodeError:
+        raise InputError(f"The job file {path} is in an unknown text encoding. Save it as UTF-8.") from None
+    except tomllib.TOMLDecodeError as error:
         raise InputError(
             f'The job file {path} is not TOML: {error}. Write lines such as method = "nlm".'
         ) from None
     version = settings.pop("format_version", _FORMAT_VERSION)
+    if not isinstance(version, int):
+        raise InputError(f"In the job file {path}, format_version must be a whole number, without quotes.")
     if version != _FORMAT_VERSION:
         raise InputError(
             f"The job file {path} has format_version {version!r}, and this release reads {_FORMAT_VERSION}. "

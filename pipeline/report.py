@@ -9,9 +9,9 @@ from pipeline import __version__
 from pipeline.credentials import redact
 from pipeline.image import Source
 from pipeline.job import Job
-from pipeline.plan import Plan
 from pipeline.planes import channel_count, megapixels, whole
-from pipeline.treatment import Treatment
+from pipeline.schedule.plan import Plan
+from pipeline.schedule.treatment import Treatment
 
 _FORMAT_VERSION = 1
 

@@ -17,23 +17,23 @@ from numpy.typing import NDArray
 
 from engine.jit import on_compile
 from engine.noise import NoiseModel
-from pipeline.cluster import Task, denoise_on_cluster, find_cluster
 from pipeline.credentials import plain_errors, redact
 from pipeline.errors import InputError
-from pipeline.fingerprint import fingerprint, input_digest
 from pipeline.formats import check_output, default_output, open_source, write_output
 from pipeline.image import Image, Source
 from pipeline.job import Job
 from pipeline.noise import find_noise
-from pipeline.orders import Orders
-from pipeline.plan import Plan, make_plan
 from pipeline.planes import channel_count, megapixels, whole
 from pipeline.progress import Progress
-from pipeline.regions import denoise_regions
 from pipeline.report import Reused, describe_job, with_timing
-from pipeline.staging import Staged
-from pipeline.treatment import Treatment
-from pipeline.workspace import OutputState, Workspace
+from pipeline.resume.fingerprint import fingerprint, input_digest
+from pipeline.resume.staging import Staged
+from pipeline.resume.workspace import OutputState, Workspace
+from pipeline.schedule.cluster import Task, denoise_on_cluster, find_cluster
+from pipeline.schedule.orders import Orders
+from pipeline.schedule.plan import Plan, make_plan
+from pipeline.schedule.regions import denoise_regions
+from pipeline.schedule.treatment import Treatment
 
 COMPILING = "Compiling the kernels for this CPU. Later runs start at once."
 

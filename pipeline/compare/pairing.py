@@ -10,9 +10,9 @@ from pipeline.errors import InputError
 from pipeline.formats import open_source
 from pipeline.formats.overrides import with_axes
 from pipeline.formats.zarr.arrange import arranged, mixes_channels
-from pipeline.grid import box_shape
 from pipeline.image import Box, Image
 from pipeline.planes import from_planes, read_stored, to_planes
+from pipeline.schedule.grid import box_shape
 
 Stored = tuple[NDArray[Any], NDArray[np.bool_] | None]
 """As `read_stored` gives it."""

@@ -11,10 +11,10 @@ import numpy as np
 
 from pipeline.compare.pairing import Pair, Stored
 from pipeline.compare.ssim import WINDOW, Planes, similarity
-from pipeline.grid import boxes, cut, region_shapes
 from pipeline.image import Box, Image
-from pipeline.machine import core_count
 from pipeline.planes import channels_in, megapixels, read_stored, to_floats
+from pipeline.schedule.grid import boxes, cut, region_shapes
+from pipeline.schedule.machine import core_count
 
 _T = TypeVar("_T")
 Advance = Callable[[float], object]

@@ -8,13 +8,13 @@ import numpy as np
 from engine.noise import NoiseModel
 from pipeline.image import Image
 from pipeline.job import Job
-from pipeline.plan import make_plan
 from pipeline.planes import read_planes, to_planes
 from pipeline.preview.crop import Crop
 from pipeline.preview.panels import Values
-from pipeline.regions import denoise_box
 from pipeline.run import measure_noise
-from pipeline.treatment import Treatment
+from pipeline.schedule.plan import make_plan
+from pipeline.schedule.regions import denoise_box
+from pipeline.schedule.treatment import Treatment
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,11 @@ import pytest
 
 AVX2 = "+avx,+avx2,+bmi,+bmi2,+fma,+popcnt,+sse4.2"
 KERNEL_TESTS = [
-    str(Path(__file__).with_name(f"test_{name}.py")) for name in ("bm3d", "nlm", "gaps", "stages")
+    *(f"tests/engine/test_{name}.py" for name in ("bm3d", "nlm", "gaps", "brightness")),
+    "tests/engine/nlm",
+    "tests/engine/test_stages.py::test_any_tile_has_the_bits_of_the_whole_plane",
+    # The other presets would only compile the same code again with other constants.
+    *("-k", "not fast and not best"),
 ]
 
 

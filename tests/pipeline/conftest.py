@@ -1,7 +1,7 @@
 import pytest
 import tifffile
 
-from pipeline import grid
+from pipeline.schedule import grid
 from tests.pipeline.shards import NOISY
 
 

@@ -3,7 +3,7 @@ import pytest
 import tifffile
 
 import pipeline
-from pipeline.casting import cast, unchanged
+from pipeline.schedule.casting import cast, unchanged
 
 
 def cast_all(denoised, stored, dtype, nodata=None):

@@ -10,7 +10,7 @@ import zarr
 
 import pipeline
 from pipeline.cli import main
-from pipeline.workspace import Workspace
+from pipeline.resume.workspace import Workspace
 from tests.pipeline.scenes import clean_scene, noisy_scene, rmse
 
 SHAPE = (90, 120)

@@ -16,10 +16,12 @@ from distributed import Client
 
 import pipeline
 from benchmarks import local_cluster
-from pipeline import cluster, orders, run, staging
+from pipeline import run
 from pipeline.errors import InputError
 from pipeline.job import make_job
 from pipeline.progress import Progress
+from pipeline.resume import staging
+from pipeline.schedule import cluster, orders
 from tests.pipeline.scenes import noisy_scene
 from tests.pipeline.shards import JOB, denoise, expected, fail_after, read, writes
 
@@ -30,7 +32,7 @@ STRIP = noisy_scene((24, 12 * 1024), "uint16")
 def strip(tmp_path, monkeypatch):
     """Twelve regions, by a path that means nothing in the workers' own folder."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("pipeline.plan._REGION_SIDE", 1)
+    monkeypatch.setattr("pipeline.schedule.plan._REGION_SIDE", 1)
     tifffile.imwrite("in.tif", STRIP)
 
 

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 from numpy.lib.stride_tricks import sliding_window_view
 
 from engine.stage import Tile
-from pipeline.flat import estimate
+from pipeline.schedule.flat import estimate
 
 
 @given(

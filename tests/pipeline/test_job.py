@@ -70,3 +70,13 @@ def test_a_bad_job_file_is_explained(tmp_path, text, message):
 def test_a_bad_setting_is_named(settings, message):
     with pytest.raises(InputError, match=message):
         make_job(**settings)
+
+
+@pytest.mark.parametrize(
+    ("content", "remedy"),
+    [("# für Zellen".encode("cp1252"), "Save it as UTF-8"), (b'format_version = "1"', "without quotes")],
+)
+def test_a_job_file_that_cannot_be_read_gets_the_remedy_that_fits(tmp_path, content, remedy):
+    (tmp_path / "job.toml").write_bytes(content)
+    with pytest.raises(InputError, match=remedy):
+        make_job(config=tmp_path / "job.toml")

@@ -7,7 +7,7 @@ import tifffile
 import pipeline
 from pipeline.image import Image
 from pipeline.noise import find_noise
-from pipeline.noise_file import load_model
+from pipeline.noise.model_file import load_model
 from tests.engine.noise.scenes import cells, gaussian, poisson
 
 MODEL = {"format_version": 1, "channels": [{"sigma": 3}]}

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pipeline
-from pipeline.resume_record import PIXELS_VERSION
+from pipeline.resume.record import PIXELS_VERSION
 
 NOISE = {
     "format_version": 1,

@@ -8,14 +8,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pipeline
-from pipeline.arrays import array_image
 from pipeline.errors import InputError
 from pipeline.formats import open_source
-from pipeline.grid import chunk_shape, shard_shape
 from pipeline.image import Image
 from pipeline.job import make_job
-from pipeline.plan import _PROGRAM_BYTES, make_plan
-from pipeline.staging import Staged
+from pipeline.resume.staging import Staged
+from pipeline.schedule.arrays import array_image
+from pipeline.schedule.grid import chunk_shape, shard_shape
+from pipeline.schedule.plan import _PROGRAM_BYTES, make_plan
 
 
 def plan_of(shape, axes, dtype="uint16", colour=False, chunks=None, **settings):

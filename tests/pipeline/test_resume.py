@@ -17,11 +17,11 @@ import tifffile
 import zarr
 
 import pipeline
-from pipeline import staging
 from pipeline.errors import InputError, OutputClaimedError
 from pipeline.job import make_job
 from pipeline.planes import read_stored
 from pipeline.progress import Progress
+from pipeline.resume import staging
 from pipeline.run import denoise_images, find_noises, finish, output_state, prepare_run
 from tests.pipeline.scenes import noisy_scene
 from tests.pipeline.shards import JOB, NOISY, SHARDS, denoise, expected, fail_after, read, writes
@@ -47,9 +47,9 @@ def test_after_a_failed_read_only_the_missing_regions_are_made(monkeypatch):
             raise OSError(errno.EIO, "Input/output error")
         return read_stored(image, box)
 
-    monkeypatch.setattr("pipeline.plan._REGION_SIDE", 1)
+    monkeypatch.setattr("pipeline.schedule.plan._REGION_SIDE", 1)
     with monkeypatch.context() as patch:
-        patch.setattr("pipeline.chain.read_stored", failing)
+        patch.setattr("pipeline.schedule.chain.read_stored", failing)
         first = writes(patch)
         with pytest.raises(OSError, match="Input/output"):
             denoise(tile=64)
@@ -81,7 +81,9 @@ def test_a_last_step_that_is_retried_keeps_the_assembled_output(monkeypatch):
         noises = find_noises(run)
         reused = denoise_images(run, noises, Progress())
         with monkeypatch.context() as patch:
-            patch.setattr("pipeline.workspace.move_into_place", Mock(side_effect=OSError("Stale handle")))
+            patch.setattr(
+                "pipeline.resume.workspace.move_into_place", Mock(side_effect=OSError("Stale handle"))
+            )
             with pytest.raises(OSError, match="Stale"):
                 finish(run, noises, reused)
         monkeypatch.setattr("pipeline.run.write_output", Mock(side_effect=AssertionError))

@@ -15,13 +15,13 @@ from numpy.typing import NDArray
 from engine.brightness import KeepBrightness
 from engine.gaps import FillGaps
 from engine.stage import Covariance, Planes, Stage, Tile
-from pipeline import flat
-from pipeline.casting import brightest, cast, unchanged
-from pipeline.grid import box_shape, cut, widen
 from pipeline.image import Box
-from pipeline.plan import Plan
 from pipeline.planes import plane_shape, read_stored, to_floats
-from pipeline.treatment import Treatment
+from pipeline.schedule import flat
+from pipeline.schedule.casting import brightest, cast, unchanged
+from pipeline.schedule.grid import box_shape, cut, widen
+from pipeline.schedule.plan import Plan
+from pipeline.schedule.treatment import Treatment
 
 Block = NDArray[Any]
 BlockId = tuple[int, int, int, int]

@@ -15,10 +15,10 @@ from numpy.typing import NDArray
 from zarr.codecs import BloscCodec
 
 from pipeline.formats.storage import walk, write_whole
-from pipeline.grid import box_shape, boxes, chunk_shape, shard_shape
 from pipeline.image import Box
-from pipeline.plan import Plan
 from pipeline.planes import megapixels, stored_nodata
+from pipeline.schedule.grid import box_shape, boxes, chunk_shape, shard_shape
+from pipeline.schedule.plan import Plan
 
 _BLANK = ".blank"
 _SHARD_KEY = re.compile(r"c(/\d+)+")

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from engine.noise import NoiseModel, estimate_model, white_model
 from pipeline.errors import InputError
 from pipeline.image import Image
-from pipeline.noise_file import load_model
-from pipeline.noise_sample import read_sample
+from pipeline.noise.model_file import load_model
+from pipeline.noise.sample import read_sample
 from pipeline.planes import channel_count, channel_groups
 
 _KINDS = ("auto", "gaussian", "poisson-gaussian")

@@ -11,13 +11,13 @@ import numpy as np
 from engine.brightness import KeepBrightness
 from engine.gaps import FillGaps
 from engine.stage import Stage
-from pipeline.casting import output_dtype
 from pipeline.errors import InputError
-from pipeline.grid import Shape, box_shape, boxes, cut, read_depth, region_shapes, shard_shape
 from pipeline.image import Box, Image
 from pipeline.job import Job
-from pipeline.machine import core_count, memory_limit
 from pipeline.planes import channel_axes, may_have_gaps, stack_axes
+from pipeline.schedule.casting import output_dtype
+from pipeline.schedule.grid import Shape, box_shape, boxes, cut, read_depth, region_shapes, shard_shape
+from pipeline.schedule.machine import core_count, memory_limit
 
 _TILES = (1024, 512, 256)
 """Smaller tiles spend more on halos and on the graph, so they only serve to feed workers or save memory."""

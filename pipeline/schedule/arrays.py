@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 
 from pipeline.errors import InputError
 from pipeline.formats.overrides import with_axes, with_nodata
-from pipeline.grid import box_shape, cut, widen
 from pipeline.image import Box, Image
-from pipeline.plan import Plan
-from pipeline.regions import denoise_box, denoise_regions
-from pipeline.treatment import Treatment
+from pipeline.schedule.grid import box_shape, cut, widen
+from pipeline.schedule.plan import Plan
+from pipeline.schedule.regions import denoise_box, denoise_regions
+from pipeline.schedule.treatment import Treatment
 
 _STACK_AXES = "ABDEFGHIJKLMNOPQRUVWTZ"
 

@@ -9,11 +9,11 @@ from typing import Any, Protocol
 import dask.threaded
 from numpy.typing import NDArray
 
-from pipeline.chain import Chain
 from pipeline.image import Box
-from pipeline.plan import Plan
 from pipeline.planes import from_planes
-from pipeline.treatment import Treatment
+from pipeline.schedule.chain import Chain
+from pipeline.schedule.plan import Plan
+from pipeline.schedule.treatment import Treatment
 
 
 class Target(Protocol):

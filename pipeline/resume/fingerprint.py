@@ -16,7 +16,7 @@ from pipeline.formats.files import is_local, locate
 from pipeline.formats.storage import walk
 from pipeline.image import Source
 from pipeline.job import Job
-from pipeline.noise_file import load_model
+from pipeline.noise.model_file import load_model
 
 _SCHEDULE = {"output", "overwrite", "tile", "workers", "memory", "scheduler"}
 """The settings that change no pixel. Any other, present or future, counts."""
@@ -48,7 +48,7 @@ def input_glance(source: Source) -> str:
 @cache
 def program_digest() -> str:
     """For a cluster to agree on. It is of the code itself, which changes without a new version number."""
-    folders = Path(engine.__file__).parent, Path(__file__).parent
+    folders = Path(engine.__file__).parent, Path(__file__).parents[1]
     return _digest(file.read_text("utf-8") for folder in folders for file in sorted(folder.rglob("*.py")))
 
 

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any, Literal
 
 from engine.noise import NoiseModel
-from pipeline.claims import CLAIM, Confirm, claim_folder
 from pipeline.credentials import plain_errors
 from pipeline.errors import InputError
 from pipeline.formats import is_image
@@ -16,9 +15,10 @@ from pipeline.formats.files import is_local, locate
 from pipeline.formats.sharded import wait_for_zarr
 from pipeline.formats.storage import TEMPORARY, exists, is_folder, names_in, remove, sync, sync_tree, walk
 from pipeline.image import Source
-from pipeline.publishing import is_half_copied, move_into_place
-from pipeline.resume_record import PIXELS_VERSION, RECORD, ResumeRecord, load_record
-from pipeline.stored_report import read_report
+from pipeline.resume.claims import CLAIM, Confirm, claim_folder
+from pipeline.resume.publishing import is_half_copied, move_into_place
+from pipeline.resume.record import PIXELS_VERSION, RECORD, ResumeRecord, load_record
+from pipeline.resume.stored_report import read_report
 
 _STAGING = "tiledenoise.staging."
 

@@ -9,8 +9,8 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from pipeline.errors import InputError
-from pipeline.fingerprint import program_digest
 from pipeline.image import Box
+from pipeline.resume.fingerprint import program_digest
 
 Task = tuple[bytes, Box, float]
 """An order, a region of its image, and the region's megapixels."""
@@ -81,7 +81,7 @@ def _entry() -> Callable[..., None]:
     """A nested function is sent by value, so the scheduler needs no tiledenoise, and a worker can say so."""
 
     def denoise_region(*arguments: Any) -> None:
-        from pipeline.orders import carry_out
+        from pipeline.schedule.orders import carry_out
 
         carry_out(*arguments)
 

@@ -10,15 +10,15 @@ from typing import Any
 from engine.noise import NoiseModel
 from pipeline.credentials import plain_errors
 from pipeline.errors import InputError
-from pipeline.fingerprint import input_glance, program_digest
 from pipeline.formats import open_source
 from pipeline.formats.files import is_local
 from pipeline.formats.storage import exists
 from pipeline.image import Box, Source
 from pipeline.job import Job
-from pipeline.regions import denoise_region
-from pipeline.staging import Staged
-from pipeline.treatment import Treatment
+from pipeline.resume.fingerprint import input_glance, program_digest
+from pipeline.resume.staging import Staged
+from pipeline.schedule.regions import denoise_region
+from pipeline.schedule.treatment import Treatment
 
 _SHARE = "Every worker must reach it at the same path, on a shared file system or in an object store."
 

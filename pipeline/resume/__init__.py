@@ -1,0 +1,1 @@
+"""The work folder: what a run keeps so that the next can go on, and how its output gets its name."""

@@ -67,7 +67,8 @@ def _cache_folder() -> Path | None:
     """
     # The CPU counts too, or the unlike nodes of a cluster could race for one file in a shared home.
     cpu = cpu_target.target_context.codegen().magic_tuple()
-    digest = hashlib.sha256(f"{sys.version} {numba.__version__} {config.BOUNDSCHECK} {cpu}".encode())
+    compiler = sys.version, numba.__version__, config.BOUNDSCHECK, config.OPT, cpu
+    digest = hashlib.sha256(repr(compiler).encode())
     for source in sorted(Path(__file__).parent.rglob("*.py")):
         digest.update(source.read_bytes())
     user = os.getuid() if hasattr(os, "getuid") else 0  # Windows has no ids, and reports 0 as every owner

@@ -1,6 +1,7 @@
 """The Python interface."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ import dask.array as da
 import numpy as np
 
 from engine.noise import NoiseModel
+from pipeline.cautions import cautions
 from pipeline.errors import InputError
 from pipeline.job import Job, make_job
 from pipeline.progress import Progress
@@ -53,7 +55,10 @@ def denoise(
     array = array if isinstance(array, da.Array) else np.asanyarray(array)
     image = array_image(array, job.axes, job.nodata)
     plan = make_plan(image, job)
-    treatment = Treatment(image, measure_noise(image, job), job.strength)
+    noise = measure_noise(image, job)
+    for caution in cautions([plan], [noise], job):
+        warnings.warn(caution, stacklevel=2)
+    treatment = Treatment(image, noise, job.strength)
     result = (denoise_dask if isinstance(array, da.Array) else denoise_numpy)(array, plan, treatment)
     return result if job.dtype else result.astype(array.dtype, copy=False)
 

@@ -10,8 +10,8 @@ from tqdm import tqdm
 from engine.jit import on_compile
 from engine.noise import NoiseModel
 from engine.stage import Stage, Tile
-from pipeline.credentials import plain_errors
-from pipeline.formats import default_output
+from pipeline.credentials import plain_errors, redact
+from pipeline.formats import check_output, default_output
 from pipeline.job import Job
 from pipeline.planes import megapixels, whole
 from pipeline.progress import Progress
@@ -26,7 +26,9 @@ _TRIAL_SIDE = 384
 def inspect_job(path: str, job: Job, progress: Progress) -> dict[str, Any]:
     source = open_input(path, job)
     plans = [make_plan(image, job) for image in source.images]
+    output = job.output or default_output(source)
     with plain_errors(path), on_compile(lambda: progress.note(COMPILING)):
+        warnings = check_output(source, output, plans[0].dtype if job.dtype else None)
         noises = [measure_noise(image, job) for image in source.images]
         cost = {
             colour: _seconds_per_megapixel(plans[0].stages, 3 if colour else 1)
@@ -38,7 +40,7 @@ def inspect_job(path: str, job: Job, progress: Progress) -> dict[str, Any]:
         / min(plan.workers, plan.tile_count, core_count())
         for plan in plans
     )
-    description = describe_job(source, job, plans, noises, job.output or default_output(source), [])
+    description = describe_job(source, job, plans, noises, output, list(map(redact, warnings)))
     return description | {"expected_seconds": float(f"{seconds:.2g}")}
 
 
@@ -67,6 +69,7 @@ def format_info(info: dict[str, Any]) -> str:
             "Time",
             f"about {tqdm.format_interval(math.ceil(info['expected_seconds']))}, without reading and writing",
         ),
+        *(("Warning", warning) for warning in info["warnings"]),
     ]
     return "\n".join(f"{label:9}" + text.replace("\n", "\n" + " " * 9) for label, text in rows)
 

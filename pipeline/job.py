@@ -152,7 +152,9 @@ def _typed_parameters(method: str, values: Mapping[str, Any]) -> dict[str, Any]:
     typed = {}
     for name, value in values.items():
         if name not in types:
+            owners = [other for other in METHODS if name in {field.name for field in fields(METHODS[other])}]
             hint = _suggestion(name, [*types, *Job.model_fields])
+            hint = f" It belongs to {', '.join(owners)}." if owners else hint
             raise InputError(
                 f"There is no setting {name!r}.{hint} The parameters of {method} are {', '.join(types)}."
             )

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from engine.noise import NoiseModel
 from pipeline import __version__
+from pipeline.cautions import cautions
 from pipeline.credentials import redact
 from pipeline.image import Source
 from pipeline.job import Job
@@ -48,7 +49,7 @@ def describe_job(
         "megapixels": sum(megapixels(plan.image, whole(plan.image)) for plan in plans),
         "tiles_total": sum(plan.tile_count for plan in plans),
         "projected_memory_bytes": max(plan.memory for plan in plans),
-        "warnings": list(warnings),
+        "warnings": [*warnings, *cautions(plans, noises, job)],
     }
 
 

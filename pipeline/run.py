@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from engine.jit import on_compile
 from engine.noise import NoiseModel
+from pipeline.cautions import cautions
 from pipeline.credentials import plain_errors, redact
 from pipeline.errors import InputError
 from pipeline.formats import check_output, default_output, open_source, write_output
@@ -35,7 +36,7 @@ from pipeline.schedule.plan import Plan, make_plan
 from pipeline.schedule.regions import denoise_regions
 from pipeline.schedule.treatment import Treatment
 
-COMPILING = "Compiling the kernels for this CPU. Later runs start at once."
+COMPILING = "Compiling the kernels for this CPU and these settings. They are kept for later runs."
 
 _Rest = ParamSpec("_Rest")
 _Result = TypeVar("_Result")
@@ -80,6 +81,8 @@ def run_job(path: str, job: Job, progress: Progress) -> dict[str, Any]:
             noises = find_noises(run)
             for plan, noise in zip(run.plans[:3], noises, strict=False):
                 progress.note(_summary(plan, noise, job))
+            for caution in cautions(run.plans, noises, job):
+                progress.warn(caution)
             reused = denoise_images(run, noises, progress)
             progress.note(f"Writing {redact(run.workspace.output)}")
             return finish(run, noises, reused)

@@ -14,6 +14,7 @@ from pipeline.formats.overrides import choose_series, with_axes, with_nodata
 from pipeline.formats.picture import open_picture
 from pipeline.formats.sidecars import with_sidecars
 from pipeline.formats.signatures import HEAD_BYTES, format_of, refusal
+from pipeline.formats.storage import TEMPORARY, is_folder
 from pipeline.formats.tiff import check_tiff, open_tiff, write_tiff
 from pipeline.formats.zarr import check_zarr, is_zarr, open_zarr, write_zarr
 from pipeline.image import Source
@@ -31,6 +32,10 @@ def open_source(
     """What `path` holds. No pixels are read yet."""
     if not path:
         raise InputError("No input was given. Give the path of an image.")
+    if path.rstrip("/").endswith(TEMPORARY) and is_folder(path):
+        raise InputError(
+            f"{path} is an unfinished output. Run the command that began it again, to resume it."
+        )
     try:
         source = _open(path, series)
     except (FileNotFoundError, NotADirectoryError) as error:

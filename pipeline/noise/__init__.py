@@ -2,6 +2,10 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from engine.noise import NoiseModel, estimate_model, white_model
 from pipeline.errors import InputError
@@ -21,7 +25,10 @@ def find_noise(image: Image, *, sigma: Sequence[float] | None, noise: str | Nois
             raise InputError(
                 "--sigma states white Gaussian noise, and --noise asks for another. Give only one."
             )
-        return white_model(read_sample(image, windows=16), _one_for_each(sigma, channels))
+        sample, sigmas = read_sample(image, windows=16), _one_for_each(sigma, channels)
+        if image.colour:
+            sigmas = _without_empty_colours(image, sample, sigmas)
+        return white_model(sample, sigmas)
     if noise in _KINDS:
         colours = [group for group in channel_groups(image) if len(group) == 3]
         return estimate_model(
@@ -34,6 +41,23 @@ def find_noise(image: Image, *, sigma: Sequence[float] | None, noise: str | Nois
             "Save a model from an image with the same channels, or leave --noise out."
         )
     return model
+
+
+def _without_empty_colours(image: Image, sample: NDArray[Any], sigmas: list[float]) -> list[float]:
+    """Filtered with the others, the blank blue of a red and green merge would take on their detail."""
+
+    def blank(sample: NDArray[Any]) -> set[int]:
+        lows, highs = (
+            extreme.reduce(sample.reshape(len(sample), -1), axis=1, initial=np.nan)
+            for extreme in (np.fmin, np.fmax)
+        )
+        groups = [set(group) for group in channel_groups(image)]
+        empty = set(np.flatnonzero(lows == highs).tolist())
+        return {channel for group in groups if not group <= empty for channel in group & empty}
+
+    # The few windows that centre the pixels are too few to say that a channel is empty.
+    empty = blank(sample) and blank(read_sample(image))
+    return [0.0 if channel in empty else sigma for channel, sigma in enumerate(sigmas)]
 
 
 def _one_for_each(sigma: Sequence[float], channels: int) -> list[float]:

@@ -1,5 +1,6 @@
 """numpy and dask arrays as images. Both go through the same regions as a file, and so give the same bits."""
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -25,6 +26,8 @@ _SMALLEST_BLOCK = 256
 
 
 def array_image(array: Any, axes: str | None, nodata: float | None) -> Image:
+    if isinstance(array, str | os.PathLike):
+        raise InputError("This takes an array, not a path. For files there is denoise_file.")
     lazy = isinstance(array, da.Array)
     array = array if lazy else np.asanyarray(array)
     if array.dtype.kind not in "iuf" or array.dtype.itemsize > 8:
@@ -43,7 +46,8 @@ def array_image(array: Any, axes: str | None, nodata: float | None) -> Image:
         axes = image.axes[1:] + "S"
     if axes is not None:
         image = with_axes(image, axes)
-    if image.colour and image.shape[image.axes.index("S")] == 4:
+    # In other types a fourth band is more often near infrared.
+    if image.colour and image.shape[image.axes.index("S")] == 4 and dtype == np.uint8:
         image = replace(image, alpha=3)
     if isinstance(array._meta if lazy else array, np.ma.MaskedArray):
         image = replace(image, valid=_Window(array, part=_unmasked))

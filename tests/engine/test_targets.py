@@ -34,7 +34,8 @@ def python(*arguments, **environment):
             id="avx2",
         ),
         pytest.param({"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}, id="generic"),
-        pytest.param({"NUMBA_BOUNDSCHECK": "1"}, id="bounds-checked"),
+        # Optimising all those checks would take minutes.
+        pytest.param({"NUMBA_BOUNDSCHECK": "1", "NUMBA_OPT": "0"}, id="bounds-checked"),
     ],
 )
 def test_the_kernels_pass_their_tests(environment):

@@ -66,6 +66,8 @@ def _losses(layout: Layout, dtype: np.dtype[Any], ome: bool, *, one_page: bool) 
         layout.sizes[axis] if axis in "YX" else 1 for axis in image.axes
     ):
         yield "A TIFF has one mask for all bands, so a pixel is marked invalid wherever any band is."
+    if image.alpha is not None and not ome and layout.dtype != image.dtype:
+        yield f"GDAL does not mask by an alpha band of {layout.dtype}. The band is kept, but GIS may ignore it."
     if "display table" in metadata.tiff and palette(layout) is None:
         yield f"The display table is dropped: it does not fit these {layout.dtype} pixels."
     if "bit depth" in metadata.tiff:

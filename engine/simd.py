@@ -162,12 +162,24 @@ class Buffer:
         pointer = self._builder.bitcast(self._address(at, kind.count), kind.as_pointer())
         self._builder.store(vector._value, pointer, align=4)
 
+    def prefetch(self, at: Value | int) -> None:
+        """Start to fetch a cache line. It is only a hint, so `at` may lie outside the array."""
+        pointer = self._builder.gep(self._array.data, [_index(at)])
+        pointer = self._builder.bitcast(pointer, cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, _INT, _INT, _INT])
+        hint = cgutils.get_or_insert_function(self._builder.module, kind, "llvm.prefetch.p0")
+        self._builder.call(hint, [pointer, _INT(0), _INT(2), _INT(1)])  # data, to be read, into level 2
+
     def _address(self, at: Value | int, lanes: int) -> ir.Value:
-        index = at._value if isinstance(at, Value) else cgutils.intp_t(at)
+        index = _index(at)
         if self._context.enable_boundscheck:
             for end in (index, self._builder.add(index, index.type(lanes - 1))):
                 cgutils.do_boundscheck(self._context, self._builder, end, self._array.nitems)
         return self._builder.gep(self._array.data, [index])
+
+
+def _index(at: Value | int) -> ir.Value:
+    return at._value if isinstance(at, Value) else cgutils.intp_t(at)
 
 
 def unrolled(function: Callable[..., Value | None]) -> Callable[..., Any]:

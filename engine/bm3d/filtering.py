@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from engine.bm3d.aggregation import KAISER, Totals
+from engine.bm3d.aggregation import KAISER, MARGIN, Totals, make_totals, write_means
 from engine.bm3d.matching import PATCH, RANK_MASK, Groups, group_size
 from engine.bm3d.shrinkage import AREA, Shrinkage, shrink
 from engine.bm3d.transforms import TRANSFORMS
@@ -20,6 +20,8 @@ from engine.jit import inlined, kernel
 from engine.simd import Array, Buffer, Value, aligned_zeros, transpose, unrolled
 
 STRIP = 128
+_AHEAD = PATCH + 3
+"""Rows. Each row of a strip lies in another page of memory, so the CPU does not foresee it."""
 
 
 class _Scratch(NamedTuple):
@@ -31,7 +33,7 @@ class _Scratch(NamedTuple):
     """For each row of the current search windows, where its first column would lie in a ring."""
     places: Array
     corners: Array
-    """For each member of the current group, where it lies in a ring, and in a plane."""
+    """For each member of the current group, where it lies in a ring, and in the totals."""
     noisy_group: Array
     pilot_group: Array
 
@@ -43,11 +45,12 @@ def filter_groups(
     left: int,
     transforms: tuple[str, str],
     shrinkage: Shrinkage,
-) -> Totals:
+    estimate: Array,
+) -> None:
     """Filter by hard thresholding or, given a pilot, by Wiener shrinkage.
 
     The planes are those that the groups were found in, and start at column `left` of the image.
-    `transforms` names the one for patches and the one across a group.
+    `transforms` names the one for patches and the one across a group. `estimate` receives their middle.
     """
     if noisy.shape != groups.shape or (pilot is not None and pilot.shape != groups.shape):
         raise ValueError("the groups belong to a plane of another shape")
@@ -60,10 +63,9 @@ def filter_groups(
     scratch = _Scratch(noisy_ring, pilot_ring, sum_ring, ring_rows, places, corners, noisy_group, pilot_group)
     # Strips are anchored to the image, so a pixel gets its terms in the same order in every tile.
     strips = np.flatnonzero(np.diff((groups.columns + left) // STRIP, prepend=-np.inf, append=np.inf))
-    totals = Totals(*np.zeros((2, *noisy.shape), np.float32))
+    totals = make_totals(len(noisy), sum_ring.shape[1])
     run = _filter(size, pilot is not None, *transforms)
-    run(noisy, noisy if pilot is None else pilot, groups, strips, shrinkage, scratch, totals)
-    return totals
+    run(noisy, noisy if pilot is None else pilot, groups, strips, shrinkage, scratch, totals, estimate)
 
 
 @cache
@@ -77,9 +79,11 @@ def _filter(largest: int, wiener: bool, transform: str, across: str) -> Callable
         shrinkage: Shrinkage,
         scratch: _Scratch,
         totals: Totals,
+        estimate: Array,
     ) -> None:
         rows, radius, stride = groups.rows, groups.radius, noisy.shape[1]
         window, ring_width, _ = scratch.sum_ring.shape
+        halo = (len(noisy) - len(estimate)) // 2
         for strip in range(len(strips) - 1):
             first, stop = strips[strip], strips[strip + 1]
             left = groups.columns[first] - radius
@@ -91,6 +95,7 @@ def _filter(largest: int, wiener: bool, transform: str, across: str) -> Callable
                     corner, place = (y + radius) * stride + left, (y + radius) % window * ring_width
                     for x in range(0, span, PATCH):
                         x = min(x, span - PATCH)
+                        _prefetch(noisy, pilot, corner + x + _AHEAD * stride)
                         _enter(noisy, corner + x, stride, scratch.noisy_ring, place + x, transform)
                         if wiener:
                             _enter(pilot, corner + x, stride, scratch.pilot_ring, place + x, transform)
@@ -98,30 +103,32 @@ def _filter(largest: int, wiener: bool, transform: str, across: str) -> Callable
                     for dy in range(window):
                         scratch.ring_rows[dy] = (y - radius + dy) % window * ring_width - left
                     for column in range(first, stop):
-                        size = _locate(groups, row, column, scratch)
+                        size = _locate(groups, row, column, scratch, totals.stride, left)
                         noise = _filter_group(scratch, size, shrinkage, largest, wiener, transform, across)
                         weight = groups.weights[row, column] if groups.weights.size else np.float32(1) / noise
                         for k in range(size):
                             _scatter(scratch, k, weight, totals.weights, transform)
                     row += 1
                 if y >= rows[0]:
-                    corner, place = (y - radius) * stride + left, (y - radius) % window * ring_width
+                    corner, place = (y - radius) * totals.stride + MARGIN, (y - radius) % window * ring_width
                     for x in range(0, span, PATCH):
                         x = min(x, span - PATCH)
-                        _leave(scratch.sum_ring, place + x, totals.sums, corner + x, stride, transform)
+                        _leave(scratch.sum_ring, place + x, totals.sums, corner + x, totals.stride, transform)
+            done = groups.columns[stop] - radius - left if stop < len(groups.columns) else span
+            write_means(totals, done, estimate, halo, halo - left)
 
     return filter_strips
 
 
 @inlined
-def _locate(groups: Groups, row: int, column: int, scratch: _Scratch) -> int:
+def _locate(groups: Groups, row: int, column: int, scratch: _Scratch, stride: int, left: int) -> int:
     """Note where a group's members lie, and return how many there are."""
     size = group_size(groups, row, column)
     for k in range(size):
         rank = groups.keys[row, k, column] & RANK_MASK
         dy, x = groups.offsets[rank, 0], groups.columns[column] + groups.offsets[rank, 1]
         scratch.places[k] = scratch.ring_rows[np.uintp(groups.radius + dy)] + np.uintp(x)
-        scratch.corners[k] = (groups.rows[row] + dy) * groups.shape[1] + x
+        scratch.corners[k] = (groups.rows[row] + dy) * stride + MARGIN + x - left
     return size
 
 
@@ -140,6 +147,12 @@ def _filter_group(
         if wiener:
             _gather(scratch.pilot_ring, scratch.places[k], scratch.pilot_group, k, transform)
     return shrink(scratch.noisy_group, scratch.pilot_group, size, shrinkage, largest, wiener, across)
+
+
+@unrolled
+def _prefetch(noisy: Buffer, pilot: Buffer, at: int) -> None:
+    noisy.prefetch(at)
+    pilot.prefetch(at)
 
 
 @unrolled

@@ -89,8 +89,11 @@ def match(
     skip = rows.step * parts // CELL
     for i, j in product(range(min(parts, len(rows))), range(min(parts, len(columns)))):
         bottom, right = rows[i::parts][-1] + PATCH, columns[j::parts][-1] + PATCH
-        window = guide[rows[i] - radius : bottom + radius, columns[j] - radius : right + radius]
-        keys[i::parts, :, j::parts] = _match_lattice(window, max(size, CELL), handicap)[::skip, :size, ::skip]
+        top, left = rows[i] - radius, columns[j] - radius
+        box = top, left, bottom + radius - top, right + radius - left
+        keys[i::parts, :, j::parts] = _match_lattice(guide, box, max(size, CELL), handicap)[
+            ::skip, :size, ::skip
+        ]
     limit = int(np.float32(threshold * PATCH**2).view(np.int32)) | RANK_MASK
     return Groups(
         guide.shape, np.array(rows), np.array(columns), radius, _ranked_offsets(radius), keys, limit
@@ -98,17 +101,15 @@ def match(
 
 
 def _match_lattice(
-    window: NDArray[np.float32], size: int, handicap: NDArray[np.float64]
+    plane: Array, box: tuple[int, int, int, int], size: int, handicap: NDArray[np.float64]
 ) -> NDArray[np.int32]:
-    """Keys for every fourth patch that lies a search radius inside `window`."""
-    radius = len(handicap) // 2
-    rows, columns = ((extent - 2 * radius - PATCH) // CELL + 1 for extent in window.shape)
+    """Keys for every fourth patch that lies a search radius inside a box: top, left, height, width."""
+    radius, (_, _, height, width) = len(handicap) // 2, box
+    rows, columns = ((extent - 2 * radius - PATCH) // CELL + 1 for extent in (height, width))
 
     # De-interleaved by four, so that one load gets the same pixel of neighbouring cells.
-    phases = np.zeros((len(window), CELL, window.shape[1] // CELL + LANES + 1), np.float32)
-    for phase in range(CELL):
-        pixels = window[:, phase::CELL]
-        phases[:, phase, : pixels.shape[1]] = pixels
+    phases = np.zeros((height, CELL, width // CELL + LANES + 1), np.float32)
+    _deinterleave(plane, *box, phases)
 
     # Offsets are taken four at a time along x, and `size` at a time in all. The spare ones never win.
     runs = -(-len(handicap) // CELL)
@@ -130,6 +131,16 @@ def _match_lattice(
     fresh, best = aligned_zeros((2, size, LANES), np.int32)
     _search(size)(phases, radius, offsets, aligned_zeros((CELL, CELL, LANES)), fresh, best, keys)
     return keys[:, :, :columns]
+
+
+@kernel
+def _deinterleave(plane: Array, top: int, left: int, height: int, width: int, phases: Array) -> None:
+    for y in range(height):
+        row = plane[top + y, left : left + width]
+        for phase in range(CELL):
+            source, target = row[phase:], phases[y, phase]
+            for x in range((len(source) + CELL - 1) // CELL):
+                target[x] = source[CELL * x]
 
 
 @cache

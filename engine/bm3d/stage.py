@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from engine.bm3d.aggregation import weighted_mean
 from engine.bm3d.filtering import STRIP, filter_groups
 from engine.bm3d.matching import PATCH, match
 from engine.bm3d.probability import group_probabilities
@@ -43,7 +42,9 @@ class Bm3dStage:
         guide, share = noisy[0], 1.0
         if previous is not None:
             previous, share = checked(previous, tile, self.halo), self.noisy_share
-            guide = previous[0] + np.float32(share) * (noisy[0] - previous[0])
+            guide = noisy[0] - previous[0]
+            guide *= share
+            guide += previous[0]
 
         # Neighbours that share their noise look more alike than they are. The handicap takes that back.
         shared_noise = np.maximum(window_of(covariance[0], self.search_radius), 0)
@@ -62,22 +63,22 @@ class Bm3dStage:
         estimate = np.empty((len(noisy), *tile.shape), np.float32)
         for channel in range(len(noisy)):
             multiple = self.noise_multiple * (self.chroma_strength if channel else 1)
-            totals = filter_groups(
+            filter_groups(
                 noisy[channel],
                 None if previous is None else previous[channel],
                 groups,
                 tile.columns.start - self.halo,
                 (self.transform, self.group_transform),
                 shrinkage_for(TRANSFORMS[self.transform], covariance[channel], multiple, self.sharpness),
+                estimate[channel],
             )
-            weighted_mean(totals, self.halo, estimate[channel])
         return estimate
 
     def working_bytes(self, channels: int, height: int, width: int) -> int:
-        # Copies of both inputs, the estimate, the guide, two sets of totals, and the keys twice over.
-        planes = 3 * channels + 5 + max(self.group_size, 4) * (1 / self.step**2 + 1 / 16)
+        # Copies of both inputs, the estimate, the guide, its de-interleaved copy, and the keys twice.
+        planes = 3 * channels + 2 + max(self.group_size, 4) * (1 / self.step**2 + 1 / 16)
         window = 2 * self.halo
-        return int(4 * planes * (height + window) * (width + window + 64)) + 64 * window * (
+        return int(4 * planes * (height + window) * (width + window + 3 * STRIP)) + 64 * window * (
             STRIP + 2 * window
         )
 

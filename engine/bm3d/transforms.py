@@ -6,6 +6,7 @@ and one division by `gains` on the way back replaces a multiplication in every p
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -21,9 +22,11 @@ class Transform:
     forward: Callable[[Signal], Signal]
     backward: Callable[[Signal], Signal]
 
+    @cache  # noqa: B019 (the few transforms live for good)
     def matrix(self, size: int) -> NDArray[np.float64]:
         return np.array(self.forward(list(np.eye(size))))
 
+    @cache  # noqa: B019
     def gains(self, size: int) -> NDArray[np.float64]:
         return np.diag(self.forward(self.backward(list(np.eye(size)))))
 

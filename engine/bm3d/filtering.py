@@ -30,7 +30,7 @@ class _Scratch(NamedTuple):
     sum_ring: Array
     """Each (row modulo the window's height, column of the strip, vertical frequency)."""
     ring_rows: Array
-    """For each row of the current search windows, where its first column would lie in a ring."""
+    """For each row of the current search windows, where it starts in a ring."""
     places: Array
     corners: Array
     """For each member of the current group, where it lies in a ring, and in the totals."""
@@ -58,7 +58,7 @@ def filter_groups(
     window = 2 * groups.radius + 1
     # The width is no power of two, or the ring's rows would evict each other from the cache.
     noisy_ring, pilot_ring, sum_ring = aligned_zeros((3, window, (STRIP + window + PATCH - 1) | 2, PATCH))
-    ring_rows, places, corners = (np.zeros(length, np.uintp) for length in (window, size, size))
+    ring_rows, places, corners = (np.zeros(length, np.intp) for length in (window, size, size))
     noisy_group, pilot_group = aligned_zeros((2, size, AREA))
     scratch = _Scratch(noisy_ring, pilot_ring, sum_ring, ring_rows, places, corners, noisy_group, pilot_group)
     # Strips are anchored to the image, so a pixel gets its terms in the same order in every tile.
@@ -101,7 +101,7 @@ def _filter(largest: int, wiener: bool, transform: str, across: str) -> Callable
                             _enter(pilot, corner + x, stride, scratch.pilot_ring, place + x, transform)
                 if row < len(rows) and y == rows[row]:
                     for dy in range(window):
-                        scratch.ring_rows[dy] = (y - radius + dy) % window * ring_width - left
+                        scratch.ring_rows[dy] = (y - radius + dy) % window * ring_width
                     for column in range(first, stop):
                         size = _locate(groups, row, column, scratch, totals.stride, left)
                         noise = _filter_group(scratch, size, shrinkage, largest, wiener, transform, across)
@@ -124,11 +124,13 @@ def _filter(largest: int, wiener: bool, transform: str, across: str) -> Callable
 def _locate(groups: Groups, row: int, column: int, scratch: _Scratch, stride: int, left: int) -> int:
     """Note where a group's members lie, and return how many there are."""
     size = group_size(groups, row, column)
+    x = groups.columns[column] - left
+    corner = groups.rows[row] * stride + MARGIN + x
     for k in range(size):
         rank = groups.keys[row, k, column] & RANK_MASK
-        dy, x = groups.offsets[rank, 0], groups.columns[column] + groups.offsets[rank, 1]
-        scratch.places[k] = scratch.ring_rows[np.uintp(groups.radius + dy)] + np.uintp(x)
-        scratch.corners[k] = (groups.rows[row] + dy) * stride + MARGIN + x - left
+        dy, dx = groups.offsets[rank, 0], groups.offsets[rank, 1]
+        scratch.places[k] = scratch.ring_rows[np.uintp(groups.radius + dy)] + x + dx
+        scratch.corners[k] = corner + dy * stride + dx
     return size
 
 

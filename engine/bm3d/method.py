@@ -18,7 +18,7 @@ class Bm3dBasic(MultiScale):
     summary = "BM3D's first stage alone: hard thresholding. Twice as fast as bm3d, and rougher."
     presets: ClassVar[dict[str, dict[str, Any]]] = {"fast": _FAST, "default": {}, "best": {"step": 2}}
 
-    search_radius: int = parameter(15, "How far to look for similar patches", range(1, LARGEST_RADIUS + 1))
+    search_radius: int = parameter(13, "How far to look for similar patches", range(1, LARGEST_RADIUS + 1))
     step: int = parameter(4, "Pixels between reference patches; 2 and 4 run fastest", range(1, PATCH + 1))
     group_size: int = parameter(16, "The most patches in a group in stage one", _GROUP_SIZES)
     match_threshold: float = parameter(

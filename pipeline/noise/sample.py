@@ -34,7 +34,7 @@ def read_sample(image: Image, windows: int = 256) -> Floats:
     if math.prod(image.shape) <= windows * _SIDE**2 * channel_count(image):
         return read_planes(image, whole(image)).swapaxes(0, 1)
 
-    sampler = _Sampler(image)
+    sampler = _Sampler(image, windows)
     sampler.take(_spread(sampler.grid, windows * 3 // 4))
     if not sampler.found:
         sampler.take(sampler.search()[:_BATCH])
@@ -47,12 +47,13 @@ def read_sample(image: Image, windows: int = 256) -> Floats:
 class _Sampler:
     """Reads windows on a grid, and keeps those that are not blank."""
 
-    def __init__(self, image: Image) -> None:
+    def __init__(self, image: Image, windows: int) -> None:
         self._image, self._stack = image, [image.shape[axis] for axis in stack_axes(image)]
         height, width = plane_shape(image)
         self._tall = min(height, _SIDE**2 // min(width, _SIDE))
         self._wide = min(width, _SIDE**2 // self._tall)
-        self._loaded = read_planes(image, whole(image)) if math.prod(image.shape) <= _MOST_VALUES else None
+        small = math.prod(image.shape) <= min(_MOST_VALUES, 8 * windows * _SIDE**2 * channel_count(image))
+        self._loaded = read_planes(image, whole(image)) if small else None
         self._seen: set[Cell] = set()
         self.grid = math.prod(self._stack), -(-height // self._tall), -(-width // self._wide)
         self.found: dict[Cell, tuple[float, Floats]] = {}

@@ -1,4 +1,4 @@
-"""The weighted mean of all the estimates of a pixel, under a Kaiser window, one strip of columns at a time."""
+"""The weighted mean of all the estimates of a pixel, under a Kaiser window, a strip at a time."""
 
 from typing import Any, NamedTuple
 

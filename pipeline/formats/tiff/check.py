@@ -67,7 +67,7 @@ def _losses(layout: Layout, dtype: np.dtype[Any], ome: bool, *, one_page: bool) 
     ):
         yield "A TIFF has one mask for all bands, so a pixel is marked invalid wherever any band is."
     if image.alpha is not None and not ome and layout.dtype != image.dtype:
-        yield f"GDAL does not mask by an alpha band of {layout.dtype}. The band is kept, but GIS may ignore it."
+        yield f"GDAL does not mask by an alpha band of {layout.dtype}. It is kept as a plain band."
     if "display table" in metadata.tiff and palette(layout) is None:
         yield f"The display table is dropped: it does not fit these {layout.dtype} pixels."
     if "bit depth" in metadata.tiff:

@@ -3,6 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
+# `LOCK=` takes the newest versions instead.
+LOCK ?= constraints.txt
 BENCH_VENV ?= .venv-bench
 PIP_INSTALL := -m pip install --quiet --disable-pip-version-check
 CHECK_PYTHON := -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: make PYTHON=python3.11")'
@@ -10,7 +12,7 @@ CHECK_PYTHON := -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 
 .PHONY: bench bench-peers demo test
 
 # `make demo IMAGE=my.tif` denoises your own image.
-demo: $(READY)
+demo: $(VENV)/.demo
 	$(BIN)/python -m benchmarks.demo $(if $(IMAGE),"$(IMAGE)")
 
 test: $(READY)
@@ -44,8 +46,10 @@ $(BENCH_VENV)/.installed: pyproject.toml
 	$(BENCH_VENV)/bin/python $(PIP_INSTALL) --editable . scikit-image matplotlib
 	touch $@
 
-$(READY): pyproject.toml
+$(READY): PACKAGES = ".[test]"
+$(VENV)/.demo: PACKAGES = . scikit-image
+$(READY) $(VENV)/.demo: pyproject.toml $(LOCK)
 	@$(PYTHON) $(CHECK_PYTHON)
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python $(PIP_INSTALL) --editable ".[test]"
+	$(BIN)/python $(PIP_INSTALL) $(addprefix --constraint ,$(LOCK)) --editable $(PACKAGES)
 	touch $@

@@ -51,5 +51,5 @@ $(VENV)/.demo: PACKAGES = . scikit-image
 $(READY) $(VENV)/.demo: pyproject.toml $(LOCK)
 	@$(PYTHON) $(CHECK_PYTHON)
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python $(PIP_INSTALL) $(addprefix --constraint ,$(LOCK)) --editable $(PACKAGES)
+	$(BIN)/python $(PIP_INSTALL) --no-compile $(addprefix --constraint ,$(LOCK)) --editable $(PACKAGES)
 	touch $@

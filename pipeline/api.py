@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import dask.array as da
-import numpy as np
 
 from engine.noise import NoiseModel
 from pipeline.cautions import cautions
@@ -14,7 +13,7 @@ from pipeline.errors import InputError
 from pipeline.job import Job, make_job
 from pipeline.progress import Progress
 from pipeline.run import measure_noise, run_job
-from pipeline.schedule.arrays import array_image, denoise_dask, denoise_numpy
+from pipeline.schedule.arrays import array_image, as_array, denoise_dask, denoise_numpy
 from pipeline.schedule.plan import make_plan
 from pipeline.schedule.treatment import Treatment
 
@@ -52,7 +51,7 @@ def denoise(
         True
     """
     job = _array_job(method=method, preset=preset, sigma=sigma, axes=axes, workers=workers, **settings)
-    array = array if isinstance(array, da.Array) else np.asanyarray(array)
+    array = as_array(array)
     image = array_image(array, job.axes, job.nodata)
     plan = make_plan(image, job)
     noise = measure_noise(image, job)

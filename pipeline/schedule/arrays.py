@@ -25,11 +25,14 @@ _SMALLEST_BLOCK = 256
 """A dask array's own chunks serve as regions down to this side. Smaller ones would be mostly halo."""
 
 
-def array_image(array: Any, axes: str | None, nodata: float | None) -> Image:
+def as_array(array: Any) -> Any:
     if isinstance(array, str | os.PathLike):
         raise InputError("This takes an array, not a path. For files there is denoise_file.")
-    lazy = isinstance(array, da.Array)
-    array = array if lazy else np.asanyarray(array)
+    return array if isinstance(array, da.Array) else np.asanyarray(array)
+
+
+def array_image(array: Any, axes: str | None, nodata: float | None) -> Image:
+    array, lazy = as_array(array), isinstance(array, da.Array)
     if array.dtype.kind not in "iuf" or array.dtype.itemsize > 8:
         raise InputError(
             f"An array of {array.dtype} cannot be denoised. Give one of integers or floats, up to 64 bits."

@@ -4,6 +4,7 @@ import os
 import platform
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -23,23 +24,26 @@ def python(*arguments, **environment):
     return subprocess.run(command, cwd=root, env=os.environ | environment, capture_output=True, text=True)
 
 
-@pytest.mark.parametrize(
-    "environment",
-    [
-        pytest.param(
-            {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": AVX2},
-            marks=pytest.mark.skipif(
-                platform.machine() not in ("x86_64", "AMD64"), reason="needs an x86 CPU"
-            ),
-            id="avx2",
-        ),
-        pytest.param({"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}, id="generic"),
-        # Optimising all those checks would take minutes.
-        pytest.param({"NUMBA_BOUNDSCHECK": "1", "NUMBA_OPT": "0"}, id="bounds-checked"),
-    ],
-)
-def test_the_kernels_pass_their_tests(environment):
-    result = python("-m", "pytest", "-xq", "-p", "no:cacheprovider", *KERNEL_TESTS, **environment)
+TARGETS = {
+    "generic": {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""},
+    # Optimising all those checks would take minutes.
+    "bounds-checked": {"NUMBA_BOUNDSCHECK": "1", "NUMBA_OPT": "0"},
+}
+if platform.machine() in ("x86_64", "AMD64"):
+    TARGETS["avx2"] = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": AVX2}
+
+
+@pytest.fixture(scope="module")
+def runs():
+    """All start at once, as each spends minutes in the compiler."""
+    arguments = "-m", "pytest", "-xq", "-p", "no:cacheprovider", *KERNEL_TESTS
+    with ThreadPoolExecutor(len(TARGETS)) as pool:
+        yield {name: pool.submit(python, *arguments, **environment) for name, environment in TARGETS.items()}
+
+
+@pytest.mark.parametrize("target", TARGETS)
+def test_the_kernels_pass_their_tests(runs, target):
+    result = runs[target].result()
     assert result.returncode == 0, result.stdout + result.stderr
 
 

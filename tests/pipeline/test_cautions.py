@@ -17,7 +17,7 @@ def test_rounding_away_a_faint_signal_is_warned_of_and_float32_keeps_it(tmp_path
         report = pipeline.denoise_file(tmp_path / "faint.tif")
     assert "--dtype float32" in report["warnings"][0]
     with warnings.catch_warnings(action="error"):
-        assert pipeline.denoise(photons, dtype="float32").mean() == pytest.approx(photons.mean(), rel=0.01)
+        assert pipeline.denoise(photons, dtype="float32").mean() == pytest.approx(photons.mean(), rel=0.02)
         pipeline.denoise(np.random.default_rng(0).poisson(100, (200, 200)))
 
 

@@ -22,8 +22,7 @@ import numpy as np
 
 from pipeline.errors import InputError
 from pipeline.formats import open_source
-from pipeline.formats.sharded import boxes
-from pipeline.image import Image
+from pipeline.image import Image, boxes
 from pipeline.planes import channels_in, read_stored
 
 _NOT_IMAGES = {".tsv", ".csv", ".md", ".txt", ".json"}

@@ -1,6 +1,6 @@
 """Quality and one-thread speed of our presets and of the peers, side by side.
 
-Speed is the median of five turns on a 1024² picture, after a call that compiles. All take a turn in each
+Speed is the median of five turns on a large picture, after a call that compiles. All take a turn in each
 round, so a change in the machine's pace meets all alike.
 """
 
@@ -25,6 +25,7 @@ PRESETS = ("fast", "default", "best")
 class Row:
     denoiser: Denoiser
     ours: bool
+    side: int
     scores: dict[int, float] = field(default_factory=dict)
     colour_score: float | None = None
     seconds: list[float] = field(default_factory=list)
@@ -32,7 +33,7 @@ class Row:
 
     @property
     def speed(self) -> float:
-        return 1024**2 / 1e6 / statistics.median(self.seconds)
+        return self.side**2 / 1e6 / statistics.median(self.seconds)
 
 
 def ours(name: str, method: str, **settings: Any) -> Denoiser:
@@ -94,8 +95,10 @@ def plot(rows: list[Row], path: Path) -> None:
     for row in rows:
         colour, point = "C3" if row.ours else "dimgrey", (row.speed, row.scores[25])
         axes.plot(*point, "o" if row.denoiser.family == "bm3d" else "s", color=colour)
+        # The yardsticks' names go below, clear of their neighbours'.
+        rise = -12 if row.denoiser in YARDSTICKS.values() else 6
         axes.annotate(
-            row.denoiser.name, point, (0, 6), textcoords="offset points", ha="center", size=7, color=colour
+            row.denoiser.name, point, (0, rise), textcoords="offset points", ha="center", size=7, color=colour
         )
     axes.set(xscale="log", xlabel="megapixels a second, one thread", ylabel="PSNR in dB, Set12, σ = 25")
     axes.margins(0.12)
@@ -110,20 +113,22 @@ def main() -> None:
         "--authors", action="store_true", help="also the `bm3d` package: slow, non-commercial"
     )
     parser.add_argument("--speed-only", action="store_true", help="leave out the PSNRs and the slower peers")
+    parser.add_argument("--side", type=int, default=1024, help="of the picture that is timed")
     parser.add_argument("--plot", type=Path, help="where to draw PSNR against speed")
     arguments = parser.parse_args()
     if arguments.plot and arguments.speed_only:
         parser.error("--plot needs the PSNRs, which --speed-only leaves out")
 
     grey, colour = (load_folder(arguments.images / name) for name in ("set12", "kodak"))
+    side = arguments.side
     large = [
-        add_noise(np.pad(p, [(0, 1024)] * 2 + [(0, 0)] * (p.ndim - 2), "symmetric")[:1024, :1024], 25, 0)
+        add_noise(np.pad(p, [(0, side)] * 2 + [(0, 0)] * (p.ndim - 2), "symmetric")[:side, :side], 25, 0)
         for p in (grey[-1], colour[-1])
     ]
     mine = [ours(f"{method} {preset}", method, preset=preset) for method in YARDSTICKS for preset in PRESETS]
     mine.append(ours("nlm 7×7 / 21×21", "nlm", patch_size=7, search_radius=10, h=0.5))
     peers = [*(YARDSTICKS.values() if arguments.speed_only else PEERS), *[AUTHORS] * arguments.authors]
-    rows = [Row(denoiser, denoiser in mine) for denoiser in mine + peers if runs(denoiser, large)]
+    rows = [Row(denoiser, denoiser in mine, side) for denoiser in mine + peers if runs(denoiser, large)]
     for _ in range(5):
         for row in rows:
             row.seconds.append(seconds(row.denoiser, large[0]))

@@ -1,5 +1,7 @@
 """An image as the pipeline sees it, whatever file it came from."""
 
+import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -10,6 +12,12 @@ from pipeline.metadata import Metadata
 
 Box = tuple[slice, ...]
 """One slice for each axis, with start and stop given and inside the image, and no step."""
+
+
+def boxes(shape: Sequence[int], step: Sequence[int]) -> Iterator[Box]:
+    """The boxes of a regular grid, in storage order."""
+    for starts in itertools.product(*(range(0, n, size) for n, size in zip(shape, step, strict=True))):
+        yield tuple(slice(at, min(at + size, n)) for at, size, n in zip(starts, step, shape, strict=True))
 
 
 class Pixels(Protocol):

@@ -11,9 +11,9 @@ import numpy as np
 
 from pipeline.compare.pairing import Pair, Stored
 from pipeline.compare.ssim import WINDOW, Planes, similarity
-from pipeline.image import Box, Image
+from pipeline.image import Box, Image, boxes
 from pipeline.planes import channels_in, megapixels, read_stored, to_floats
-from pipeline.schedule.grid import boxes, cut, region_shapes
+from pipeline.schedule.grid import cut, region_shapes
 from pipeline.schedule.machine import core_count
 
 _T = TypeVar("_T")

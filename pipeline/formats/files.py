@@ -2,6 +2,7 @@
 
 import os
 import posixpath
+from pathlib import Path
 from typing import IO, Any
 
 from fsspec.core import url_to_fs
@@ -54,3 +55,19 @@ def beside(path: str, name: str) -> str:
         name = name.replace(":", "/").rpartition("/")[2]
     paths = os.path if is_local(path) else posixpath
     return str(paths.join(paths.dirname(path), name))
+
+
+def on_disk(path: str) -> str | None:
+    return path if is_local(path) else locate(path)[1] if path.startswith(("file://", "local://")) else None
+
+
+def is_within(path: str, place: str) -> bool:
+    """Whether the path is `place` or lies in it, by identity, which links and letter case do not hide."""
+    local, local_place = on_disk(path), on_disk(place)
+    if local is None or local_place is None:
+        (files, inner), (place_files, inner_place) = locate(path), locate(place)
+        return type(files) is type(place_files) and f"{inner}/".startswith(f"{inner_place.rstrip('/')}/")
+    real = Path(os.path.realpath(local))
+    return os.path.exists(local_place) and any(
+        os.path.exists(step) and step.samefile(local_place) for step in (real, *real.parents)
+    )

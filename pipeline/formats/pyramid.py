@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.formats.sharded import boxes, store_pixels
-from pipeline.image import Box, Image
+from pipeline.formats.sharded import store_pixels
+from pipeline.image import Box, Image, boxes
 from pipeline.planes import stored_nodata
 
 # The most pixels of the upper level that are reduced at once.

@@ -1,9 +1,7 @@
 """Lazy pixels written to a sharded Zarr array, one shard at a time."""
 
 import asyncio
-import itertools
 import math
-from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +11,7 @@ from zarr.codecs import BloscCodec
 from zarr.core.sync import sync
 
 from pipeline.formats.files import is_local
-from pipeline.image import Box, Image
+from pipeline.image import Image, boxes
 from pipeline.planes import stored_nodata
 
 _CHUNK_SIDE = 512
@@ -21,15 +19,6 @@ _SHARD_SIDE = 2048
 _SHARD_BYTES = 2**24
 _CHUNKS_IN_SHARD = 256
 _PATIENCE_SECONDS = 20
-
-
-def boxes(shape: Sequence[int], step: Sequence[int]) -> Iterator[Box]:
-    """The cells of a grid over an array, in C order."""
-    cuts = [
-        [slice(start, min(start + size, length)) for start in range(0, length, size)]
-        for length, size in zip(shape, step, strict=True)
-    ]
-    return itertools.product(*cuts)
 
 
 def zarr_store(path: str) -> str | Path:

@@ -3,13 +3,12 @@
 import io
 import os
 import zlib
-from pathlib import Path
 
 from PIL import Image, PngImagePlugin
 
 from pipeline.errors import InputError
 from pipeline.formats import default_output, storage
-from pipeline.formats.files import is_local, open_file
+from pipeline.formats.files import is_local, is_within, open_file
 from pipeline.image import Source
 
 _MARK = "tiledenoise preview"
@@ -33,7 +32,7 @@ def check_path(path: str, source: Source, overwrite: bool) -> None:
     """Raise InputError if writing there would cost the user anything."""
     if not path.lower().endswith(".png"):
         raise InputError(f"A preview is a PNG, and {path} is not named as one. End it in .png.")
-    if any(_within(path, file) for file in source.files):
+    if any(is_within(path, file) for file in source.files):
         raise InputError(f"Writing {path} would change the input. Choose another output with -o.")
     if not storage.exists(path):
         return
@@ -66,10 +65,3 @@ def _is_preview(path: str) -> bool:
             return _MARK in picture.info and picture.info[_MARK] == _signature(picture)
     except (OSError, SyntaxError, ValueError):
         return False
-
-
-def _within(path: str, place: str) -> bool:
-    if not (is_local(path) and is_local(place)):
-        return f"{path}/".startswith(f"{place.rstrip('/')}/")
-    real = Path(os.path.realpath(path))
-    return any(step.exists() and step.samefile(place) for step in (real, *real.parents))

@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 from zarr.codecs import BloscCodec
 
 from pipeline.formats.storage import walk, write_whole
-from pipeline.image import Box
+from pipeline.image import Box, boxes
 from pipeline.planes import megapixels, stored_nodata
-from pipeline.schedule.grid import box_shape, boxes, chunk_shape, shard_shape
+from pipeline.schedule.grid import box_shape, chunk_shape, shard_shape
 from pipeline.schedule.plan import Plan
 
 _BLANK = ".blank"

@@ -1,6 +1,5 @@
 """The work folder beside an output. Nothing stands under the output's own name until it is whole."""
 
-import os
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -11,7 +10,7 @@ from engine.noise import NoiseModel
 from pipeline.credentials import plain_errors
 from pipeline.errors import InputError
 from pipeline.formats import is_image
-from pipeline.formats.files import is_local, locate
+from pipeline.formats.files import is_local, is_within, locate, on_disk
 from pipeline.formats.sharded import wait_for_zarr
 from pipeline.formats.storage import TEMPORARY, exists, is_folder, names_in, remove, sync, sync_tree, walk
 from pipeline.image import Source
@@ -46,7 +45,7 @@ class Workspace:
         if self.output.startswith(("http://", "https://")):
             raise InputError(f"A web server cannot take {self.output}. Choose another output with -o.")
         for file in source.files:
-            if _within(self.output, file) or _within(file, self.output) or _within(file, self.folder):
+            if is_within(self.output, file) or is_within(file, self.output) or is_within(file, self.folder):
                 raise InputError(
                     f"Writing {self.output} would change the input {file}. Choose another output with -o."
                 )
@@ -196,24 +195,8 @@ class Workspace:
 
 
 def output_path(output: str) -> str:
-    local = _on_disk(output)
+    local = on_disk(output)
     return output.rstrip("/") if local is None else str(Path(local).expanduser())
-
-
-def _on_disk(path: str) -> str | None:
-    return path if is_local(path) else locate(path)[1] if path.startswith(("file://", "local://")) else None
-
-
-def _within(path: str, place: str) -> bool:
-    """Whether the path is `place` or lies in it, by identity, which links and letter case do not hide."""
-    local, local_place = _on_disk(path), _on_disk(place)
-    if local is None or local_place is None:
-        (files, inner), (place_files, inner_place) = locate(path), locate(place)
-        return type(files) is type(place_files) and f"{inner}/".startswith(f"{inner_place.rstrip('/')}/")
-    real = Path(os.path.realpath(local))
-    return os.path.exists(local_place) and any(
-        os.path.exists(step) and step.samefile(local_place) for step in (real, *real.parents)
-    )
 
 
 def _is_empty(path: str) -> bool:

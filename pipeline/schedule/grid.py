@@ -49,12 +49,6 @@ def region_shapes(image: Image, tile: int) -> Iterator[Shape]:
             yield tuple(shape)
 
 
-def boxes(shape: Shape, step: Shape) -> Iterator[Box]:
-    """The boxes of a regular grid, in storage order."""
-    for starts in itertools.product(*(range(0, n, size) for n, size in zip(shape, step, strict=True))):
-        yield tuple(slice(at, min(at + size, n)) for at, size, n in zip(starts, step, shape, strict=True))
-
-
 def box_shape(box: Box) -> Shape:
     return tuple(span.stop - span.start for span in box)
 

@@ -9,13 +9,14 @@ import numpy as np
 import zarr
 from zarr.errors import UnstableSpecificationWarning
 
-from pipeline.formats.sharded import boxes, zarr_store
+from pipeline.formats.sharded import zarr_store
 from pipeline.formats.zarr import cf
 from pipeline.formats.zarr.ngff import xml_pixel_type
 from pipeline.formats.zarr.output import Output
 from pipeline.formats.zarr.pixels import ZarrPixels
 from pipeline.formats.zarr.store import InputStore
 from pipeline.formats.zarr.tree import Node
+from pipeline.image import boxes
 
 
 def check_copy(store: InputStore, node: Node) -> None:

@@ -16,7 +16,7 @@ from pipeline.metadata import Metadata
 KEY = "tiledenoise"
 ARRAY_MASK = "valid"
 LABEL_MASK = "labels/valid/0"
-_FORMAT = 1
+_FORMAT_VERSION = 1
 
 
 class Description(BaseModel):
@@ -33,7 +33,7 @@ class Description(BaseModel):
 
 
 class _Record(BaseModel):
-    format: int
+    format_version: int
     report: dict[str, Any] | None = None
     image: Description | None = None
 
@@ -54,7 +54,9 @@ def describe(image: Image, mask: Any) -> Description:
 
 def record(report: Mapping[str, Any] | None, image: Description | None) -> dict[str, Any]:
     """The attribute, to be merged with a node's others."""
-    content = _Record(format=_FORMAT, report=None if report is None else dict(report), image=image)
+    content = _Record(
+        format_version=_FORMAT_VERSION, report=None if report is None else dict(report), image=image
+    )
     # JSON has no NaN, and strict readers refuse a whole store for one, so it becomes text.
     strict = json.loads(json.dumps(content.model_dump()), parse_constant=str)
     return {KEY: {key: value for key, value in strict.items() if value is not None}}
@@ -64,8 +66,8 @@ def read_description(store: InputStore, node: Node) -> Description | None:
     stored = node.attributes.get(KEY)
     if stored is None:
         return None
-    version = stored.get("format") if isinstance(stored, dict) else None
-    if isinstance(version, int) and version > _FORMAT:
+    version = stored.get("format_version") if isinstance(stored, dict) else None
+    if isinstance(version, int) and version > _FORMAT_VERSION:
         raise InputError(
             f"{store.path} was written by a newer tiledenoise (format {version}). Upgrade to read it."
         )

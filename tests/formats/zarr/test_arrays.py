@@ -224,7 +224,10 @@ def test_a_failing_disk_is_not_blamed_on_the_input(tmp_path):
         (lambda file: (file.unlink(), shutil.rmtree(file.parent / "c")), "not a Zarr store"),
         (lambda file: edit_json(file, lambda d: d.update(zarr_format=4)), "Zarr format 4"),
         (lambda file: edit_json(file, lambda d: d["codecs"].append({"name": "magic"})), "codec.*magic"),
-        (lambda file: edit_json(file, lambda d: d["attributes"].update(tiledenoise={"format": 2})), "newer"),
+        (
+            lambda file: edit_json(file, lambda d: d["attributes"].update(tiledenoise={"format_version": 2})),
+            "newer",
+        ),
     ],
 )
 def test_a_broken_or_foreign_store_is_refused_with_the_cause(tmp_path, damage, message):

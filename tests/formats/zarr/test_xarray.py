@@ -65,7 +65,7 @@ def test_xarray_finds_the_images_changed_and_all_else_identical(tmp_path, versio
     files = snapshot(tmp_path / "in.zarr")
     warnings = run(open_zarr(path), tmp_path / "out.zarr", dtype)
     before, after = xr.open_zarr(path).load(), xr.open_zarr(tmp_path / "out.zarr", consolidated=True).load()
-    assert after.attrs.pop("tiledenoise") == {"format": 1, "report": REPORT}
+    assert after.attrs.pop("tiledenoise") == {"format_version": 1, "report": REPORT}
     before["ice"].values += 100 * 0.5
     xr.testing.assert_identical(after, before)
     assert after.ice.encoding["dtype"] == (dtype or "int16")

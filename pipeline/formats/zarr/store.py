@@ -6,7 +6,6 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
 from typing import IO, Any
 
 from fsspec.implementations.zip import ZipFileSystem
@@ -31,8 +30,13 @@ class InputStore:
     def __reduce__(self) -> tuple[Any, ...]:
         return InputStore, (self.path,)
 
-    @cached_property
+    @property
     def _location(self) -> tuple[Any, str]:
+        # Threads may open it at once. `cached_property` would let one replace, and so close, another's zip.
+        kept = vars(self)
+        return kept.get("location") or kept.setdefault("location", self._find())
+
+    def _find(self) -> tuple[Any, str]:
         files, root = locate(self.path)
         if not files.isfile(root):
             return files, root.rstrip("/")

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 from numba.core import config, event
 from numba.core.registry import cpu_target
 
@@ -19,6 +20,9 @@ _CONFIG_LOCK = threading.Lock()
 
 inlined = numba.njit(inline="always")
 """For a part of a kernel. It is pasted into its caller, so the caller's constants stay constant in it."""
+
+unsigned = np.uintp
+"""For an index in a hot loop. A signed one is tested for counting from the end, which stops vectorising."""
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

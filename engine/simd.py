@@ -207,6 +207,9 @@ def unrolled(function: Callable[..., Value | None]) -> Callable[..., Any]:
             wanted = types.float32 if isinstance(kind, types.Float) else types.intp
             return Value(builder, context.cast(builder, value, kind, wanted))
 
+        # Else vectors that spill to the stack straddle cache lines. llvmlite writes it only beside another.
+        builder.function.attributes.alignstack = 64
+        builder.function.attributes.add("nounwind")
         returned = function(*map(symbol, call.args, values))
         return context.get_dummy_value() if returned is None else returned._value
 

@@ -12,15 +12,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from engine.bm3d.aggregation import KAISER, MARGIN, Totals, make_totals, write_means
-from engine.bm3d.matching import PATCH, RANK_MASK, Groups, group_size
-from engine.bm3d.shrinkage import AREA, Shrinkage, shrink
+from engine.bm3d.aggregation import KAISER, STRIP, Totals, add_rows, finish_row, make_totals, start_strip
+from engine.bm3d.groups import AREA, PATCH, Groups, ranked_offsets
+from engine.bm3d.shrinkage import Shrinkage, shrink
 from engine.bm3d.transforms import TRANSFORMS
 from engine.jit import inlined, kernel
 from engine.simd import Array, Buffer, Value, aligned_zeros, transpose, unrolled
 
-STRIP = 128
-_AHEAD = PATCH + 3
+_AHEAD = PATCH + 7
 """Rows. Each row of a strip lies in another page of memory, so the CPU does not foresee it."""
 
 
@@ -29,11 +28,12 @@ class _Scratch(NamedTuple):
     pilot_ring: Array
     sum_ring: Array
     """Each (row modulo the window's height, column of the strip, vertical frequency)."""
-    ring_rows: Array
-    """For each row of the current search windows, where it starts in a ring."""
+    weight_ring: Array
+    """Each patch's weight, at its top-left corner."""
+    steps: Array
+    """For each rank of offset, how far along a ring it leads from the window's corner."""
     places: Array
-    corners: Array
-    """For each member of the current group, where it lies in a ring, and in the totals."""
+    """For each member of the current group, where it lies in a ring."""
     noisy_group: Array
     pilot_group: Array
 
@@ -54,16 +54,19 @@ def filter_groups(
     """
     if noisy.shape != groups.shape or (pilot is not None and pilot.shape != groups.shape):
         raise ValueError("the groups belong to a plane of another shape")
-    size = groups.keys.shape[1]
-    window = 2 * groups.radius + 1
+    size, radius = groups.members.shape[2], groups.radius
+    if np.subtract(noisy.shape, estimate.shape).tolist() != [2 * (2 * radius + PATCH - 1)] * 2:
+        raise ValueError("the estimate is not the plane without its halo")
     # The width is no power of two, or the ring's rows would evict each other from the cache.
-    noisy_ring, pilot_ring, sum_ring = aligned_zeros((3, window, (STRIP + window + PATCH - 1) | 2, PATCH))
-    ring_rows, places, corners = (np.zeros(length, np.intp) for length in (window, size, size))
-    noisy_group, pilot_group = aligned_zeros((2, size, AREA))
-    scratch = _Scratch(noisy_ring, pilot_ring, sum_ring, ring_rows, places, corners, noisy_group, pilot_group)
+    ring = 2 * radius + 1, (STRIP + 2 * radius + 2 * PATCH) | 2
+    noisy_ring, pilot_ring, sum_ring = aligned_zeros((3, *ring, PATCH))
+    steps, places = (ranked_offsets(radius) + radius) @ [ring[1], 1], np.zeros(size, np.intp)
+    scratch = _Scratch(
+        noisy_ring, pilot_ring, sum_ring, aligned_zeros(ring), steps, places, *aligned_zeros((2, size, AREA))
+    )
     # Strips are anchored to the image, so a pixel gets its terms in the same order in every tile.
     strips = np.flatnonzero(np.diff((groups.columns + left) // STRIP, prepend=-np.inf, append=np.inf))
-    totals = make_totals(len(noisy), sum_ring.shape[1])
+    totals = make_totals(len(estimate), radius)
     run = _filter(size, pilot is not None, *transforms)
     run(noisy, noisy if pilot is None else pilot, groups, strips, shrinkage, scratch, totals, estimate)
 
@@ -82,79 +85,69 @@ def _filter(largest: int, wiener: bool, transform: str, across: str) -> Callable
         estimate: Array,
     ) -> None:
         rows, radius, stride = groups.rows, groups.radius, noisy.shape[1]
-        window, ring_width, _ = scratch.sum_ring.shape
+        window, ring_width = scratch.weight_ring.shape
         halo = (len(noisy) - len(estimate)) // 2
         for strip in range(len(strips) - 1):
             first, stop = strips[strip], strips[strip + 1]
             left = groups.columns[first] - radius
             span = groups.columns[stop - 1] + radius + PATCH - left
+            done = groups.columns[stop] - radius - left if stop < len(groups.columns) else span
+            scratch.sum_ring[:] = 0
+            scratch.weight_ring[:] = 0
+            start_strip(totals)
             row = 0
             # Each turn, the row a radius below y enters the rings, and the row a radius above leaves them.
-            for y in range(rows[0] - 2 * radius, rows[-1] + window):
+            for y in range(rows[0] - 2 * radius, halo + len(estimate) + radius):
                 if y <= rows[-1]:
                     corner, place = (y + radius) * stride + left, (y + radius) % window * ring_width
                     for x in range(0, span, PATCH):
                         x = min(x, span - PATCH)
-                        _prefetch(noisy, pilot, corner + x + _AHEAD * stride)
+                        _prefetch(noisy, corner + x + _AHEAD * stride)
                         _enter(noisy, corner + x, stride, scratch.noisy_ring, place + x, transform)
                         if wiener:
+                            _prefetch(pilot, corner + x + _AHEAD * stride)
                             _enter(pilot, corner + x, stride, scratch.pilot_ring, place + x, transform)
+                top = (y - radius) % window * ring_width
                 if row < len(rows) and y == rows[row]:
-                    for dy in range(window):
-                        scratch.ring_rows[dy] = (y - radius + dy) % window * ring_width
                     for column in range(first, stop):
-                        size = _locate(groups, row, column, scratch, totals.stride, left)
-                        noise = _filter_group(scratch, size, shrinkage, largest, wiener, transform, across)
+                        _prefetch(groups.members, ((row + 1) * len(groups.columns) + column) * largest)
+                        members, size = groups.members[row, column], groups.sizes[row, column]
+                        corner = top + groups.columns[column] - radius - left
+                        _gather_group(scratch, members, size, corner, wiener, transform)
+                        noisy_group, pilot_group = scratch.noisy_group, scratch.pilot_group
+                        noise = shrink(noisy_group, pilot_group, size, shrinkage, largest, wiener, across)
                         weight = groups.weights[row, column] if groups.weights.size else np.float32(1) / noise
                         for k in range(size):
-                            _scatter(scratch, k, weight, totals.weights, transform)
+                            _scatter(scratch, k, weight, transform)
                     row += 1
                 if y >= rows[0]:
-                    corner, place = (y - radius) * totals.stride + MARGIN, (y - radius) % window * ring_width
                     for x in range(0, span, PATCH):
-                        x = min(x, span - PATCH)
-                        _leave(scratch.sum_ring, place + x, totals.sums, corner + x, totals.stride, transform)
-            done = groups.columns[stop] - radius - left if stop < len(groups.columns) else span
-            write_means(totals, done, estimate, halo, halo - left)
+                        _prefetch(estimate, (y - radius - halo + 4) * estimate.shape[1] + left - halo + x)
+                        _leave(scratch, top + x, totals, x, transform)
+                if y - radius >= halo:
+                    finish_row(totals, span, done, estimate, y - radius - halo, left - halo)
 
     return filter_strips
 
 
 @inlined
-def _locate(groups: Groups, row: int, column: int, scratch: _Scratch, stride: int, left: int) -> int:
-    """Note where a group's members lie, and return how many there are."""
-    size = group_size(groups, row, column)
-    x = groups.columns[column] - left
-    corner = groups.rows[row] * stride + MARGIN + x
+def _gather_group(
+    scratch: _Scratch, members: Array, size: int, corner: int, wiener: bool, transform: str
+) -> None:
+    """Transform the patches of the group whose search window starts at `corner` of the rings."""
     for k in range(size):
-        rank = groups.keys[row, k, column] & RANK_MASK
-        dy, dx = groups.offsets[rank, 0], groups.offsets[rank, 1]
-        scratch.places[k] = scratch.ring_rows[np.uintp(groups.radius + dy)] + x + dx
-        scratch.corners[k] = corner + dy * stride + dx
-    return size
-
-
-@inlined
-def _filter_group(
-    scratch: _Scratch,
-    size: int,
-    shrinkage: Shrinkage,
-    largest: int,
-    wiener: bool,
-    transform: str,
-    across: str,
-) -> float:
-    for k in range(size):
-        _gather(scratch.noisy_ring, scratch.places[k], scratch.noisy_group, k, transform)
+        place = corner + scratch.steps[members[k]]
+        if place >= scratch.weight_ring.size:
+            place -= scratch.weight_ring.size
+        scratch.places[k] = place
+        _gather(scratch.noisy_ring, place, scratch.noisy_group, k, transform)
         if wiener:
-            _gather(scratch.pilot_ring, scratch.places[k], scratch.pilot_group, k, transform)
-    return shrink(scratch.noisy_group, scratch.pilot_group, size, shrinkage, largest, wiener, across)
+            _gather(scratch.pilot_ring, place, scratch.pilot_group, k, transform)
 
 
 @unrolled
-def _prefetch(noisy: Buffer, pilot: Buffer, at: int) -> None:
-    noisy.prefetch(at)
-    pilot.prefetch(at)
+def _prefetch(buffer: Buffer, at: int) -> None:
+    buffer.prefetch(at)
 
 
 @unrolled
@@ -168,28 +161,26 @@ def _gather(ring: Buffer, place: int, group: Buffer, k: int, transform: str) -> 
 
 
 @unrolled
-def _scatter(scratch: Any, k: int, weight: Value, weights: Buffer, transform: str) -> None:
+def _scatter(scratch: Any, k: int, weight: Value, transform: str) -> None:
+    place = scratch.places[k]
     columns = TRANSFORMS[transform].backward(_load(scratch.noisy_group, k * AREA))
-    _add(scratch.sum_ring, scratch.places[k] * PATCH, columns, [weight * tap for tap in KAISER])
-    weights.store(scratch.corners[k], weights.load(scratch.corners[k], lanes=1) + weight)
+    terms = zip(_load(scratch.sum_ring, place * PATCH), columns, KAISER, strict=True)
+    _store(scratch.sum_ring, place * PATCH, [total + column * (weight * tap) for total, column, tap in terms])
+    scratch.weight_ring.store(place, scratch.weight_ring.load(place, lanes=1) + weight)
 
 
 @unrolled
-def _leave(ring: Buffer, place: int, sums: Buffer, corner: int, stride: int, transform: str) -> None:
-    columns = _load(ring, place * PATCH)
-    _store(ring, place * PATCH, [column.full(0) for column in columns])
-    _add(sums, corner, TRANSFORMS[transform].backward(transpose(columns)), KAISER, stride)
+def _leave(scratch: Any, place: int, totals: Any, x: int, transform: str) -> None:
+    columns, weights = _load(scratch.sum_ring, place * PATCH), scratch.weight_ring.load(place, PATCH)
+    _store(scratch.sum_ring, place * PATCH, [weights.full(0)] * PATCH)
+    scratch.weight_ring.store(place, weights.full(0))
+    add_rows(totals, x, TRANSFORMS[transform].backward(transpose(columns)), weights)
 
 
 def _load(buffer: Buffer, at: int, step: int = PATCH) -> list[Value]:
     return [buffer.load(at + i * step, lanes=PATCH) for i in range(PATCH)]
 
 
-def _store(buffer: Buffer, at: int, vectors: list[Value], step: int = PATCH) -> None:
+def _store(buffer: Buffer, at: int, vectors: list[Value]) -> None:
     for i, vector in enumerate(vectors):
-        buffer.store(at + i * step, vector)
-
-
-def _add(buffer: Buffer, at: int, vectors: list[Value], factors: Any, step: int = PATCH) -> None:
-    terms = zip(_load(buffer, at, step), vectors, factors, strict=True)
-    _store(buffer, at, [total + vector * factor for total, vector, factor in terms], step)
+        buffer.store(at + i * PATCH, vector)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
-from engine.bm3d.matching import LARGEST_RADIUS, PATCH
+from engine.bm3d.groups import LARGEST_RADIUS, PATCH
 from engine.bm3d.stage import Bm3dStage
 from engine.method import parameter
 from engine.multiscale import MultiScale

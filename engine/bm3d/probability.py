@@ -8,47 +8,44 @@ import math
 
 import numpy as np
 
-from engine.bm3d.matching import PATCH, RANK_MASK, Groups, group_size
+from engine.bm3d.groups import AREA, PATCH, Groups, ranked_offsets
 from engine.jit import kernel
 from engine.simd import Array, Buffer, Value, add_up, unrolled
 from engine.stage import window_of
 
-_AREA = PATCH * PATCH
-_LEAST = (
-    -60.0
-)  # as a logarithm. Where no group is at all likely, they count alike and float32 still holds them
+_LEAST = -60.0
+"""As a logarithm. Where no group is at all likely, they count alike and float32 still holds them."""
 
 
 def group_probabilities(noisy: Array, groups: Groups, covariance: Array) -> Array:
     """The weight of each group, as (row, column)."""
     if noisy.shape != groups.shape:
         raise ValueError("the groups belong to a plane of another shape")
-    dy, dx = groups.offsets.T
+    dy, dx = ranked_offsets(groups.radius).T
     shared = window_of(covariance, groups.radius)[groups.radius + dy, groups.radius + dx]
     # Patches that overlap have distances that vary more, as a χ² with fewer degrees of freedom would.
     overlap = np.maximum(PATCH - abs(dy), 0) * np.maximum(PATCH - abs(dx), 0)
     overlap[0] = 0
-    freedom = _AREA / (1 + overlap / (2 * _AREA))
-    scale = freedom / _AREA / (2 * np.maximum(shared[0] - shared, shared[0] / 100))
+    freedom = AREA / (1 + overlap / (2 * AREA))
+    scale = freedom / AREA / (2 * np.maximum(shared[0] - shared, shared[0] / 100))
     constant = np.array([-half * math.log(2) - math.lgamma(half) for half in freedom / 2])
     weights = np.empty((len(groups.rows), len(groups.columns)), np.float32)
-    _weigh(noisy, groups, scale, freedom, constant, weights)
+    _weigh(noisy, groups, dy * noisy.shape[1] + dx, scale, freedom, constant, weights)
     return weights
 
 
 @kernel
 def _weigh(
-    noisy: Array, groups: Groups, scale: Array, freedom: Array, constant: Array, weights: Array
+    noisy: Array, groups: Groups, steps: Array, scale: Array, freedom: Array, constant: Array, weights: Array
 ) -> None:
     stride = noisy.shape[1]
     for row, column in np.ndindex(weights.shape):
         corner = groups.rows[row] * stride + groups.columns[column]
-        size, total = group_size(groups, row, column), 0.0
+        size, total = int(groups.sizes[row, column]), 0.0
         for k in range(size):
-            rank = groups.keys[row, k, column] & RANK_MASK
-            other = corner + groups.offsets[rank, 0] * stride + groups.offsets[rank, 1]
+            rank = groups.members[row, column, k]
             # The reference has no distance from itself, and takes the mean of the distribution.
-            x = max(_distance(noisy, corner, other, stride) * scale[rank], 1e-3) if k else _AREA
+            x = max(_distance(noisy, corner, corner + steps[rank], stride) * scale[rank], 1e-3) if k else AREA
             total += constant[rank] + (freedom[rank] / 2 - 1) * math.log(np.float32(x)) - x / 2
         weights[row, column] = math.exp(max(total / size, _LEAST))
 

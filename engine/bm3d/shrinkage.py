@@ -4,12 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from engine.bm3d.matching import PATCH
+from engine.bm3d.groups import AREA, PATCH
 from engine.bm3d.transforms import TRANSFORMS, Transform
 from engine.jit import inlined
 from engine.simd import LANES, Array, Buffer, Value, add_up, aligned_zeros, unrolled
 
-AREA = PATCH * PATCH
 _TINY = 1e-12  # keeps a coefficient of zero with a noise of zero, as in the DC term of a blank group
 
 

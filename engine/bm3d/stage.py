@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from engine.bm3d.filtering import STRIP, filter_groups
-from engine.bm3d.matching import PATCH, match
+from engine.bm3d.aggregation import STRIP
+from engine.bm3d.filtering import filter_groups
+from engine.bm3d.groups import PATCH
+from engine.bm3d.matching import Guide, match
 from engine.bm3d.probability import group_probabilities
 from engine.bm3d.shrinkage import shrinkage_for
 from engine.bm3d.transforms import TRANSFORMS
@@ -39,12 +41,9 @@ class Bm3dStage:
 
     def __call__(self, noisy: Planes, previous: Planes | None, tile: Tile, covariance: Covariance) -> Planes:
         noisy = checked(noisy, tile, self.halo)
-        guide, share = noisy[0], 1.0
-        if previous is not None:
-            previous, share = checked(previous, tile, self.halo), self.noisy_share
-            guide = noisy[0] - previous[0]
-            guide *= share
-            guide += previous[0]
+        previous = None if previous is None else checked(previous, tile, self.halo)
+        share = 1.0 if previous is None else self.noisy_share
+        guide = Guide(noisy[0], (noisy if previous is None else previous)[0], np.float32(share))
 
         # Neighbours that share their noise look more alike than they are. The handicap takes that back.
         shared_noise = np.maximum(window_of(covariance[0], self.search_radius), 0)
@@ -75,12 +74,11 @@ class Bm3dStage:
         return estimate
 
     def working_bytes(self, channels: int, height: int, width: int) -> int:
-        # Copies of both inputs, the estimate, the guide, its de-interleaved copy, and the keys twice.
-        planes = 3 * channels + 2 + max(self.group_size, 4) * (1 / self.step**2 + 1 / 16)
+        # Copies of both inputs, the estimate, and for each group its members and weight.
+        planes = 3 * channels + (self.group_size / 2 + 2) / self.step**2
         window = 2 * self.halo
-        return int(4 * planes * (height + window) * (width + window + 3 * STRIP)) + 64 * window * (
-            STRIP + 2 * window
-        )
+        rings = 64 * window * (STRIP + 2 * window)
+        return int(4 * (height + window) * (planes * (width + window) + 2 * STRIP + window)) + rings
 
     def _references(self, wanted: range, extent: int) -> range:
         """The grid positions, in the haloed tile, whose patch touches the plane and can reach `wanted`."""

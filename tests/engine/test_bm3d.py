@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from engine.bm3d.matching import RANK_MASK, match
+from engine.bm3d.groups import ranked_offsets
+from engine.bm3d.matching import Guide, match
 from engine.bm3d.method import Bm3d, Bm3dPw
 from engine.bm3d.transforms import TRANSFORMS
 from tests.engine import naive
@@ -28,25 +29,25 @@ def test_a_transform_has_the_textbook_basis_and_an_exact_inverse(name, size):
 )
 def test_matching_finds_the_groups_of_an_exhaustive_search(step, size, radius):
     # Small whole numbers: distances are exact, and ties are common.
-    guide = np.random.default_rng(step).integers(0, 3, (2 * radius + 18, 2 * radius + 90)).astype(np.float32)
+    shape = 2, 2 * radius + 18, 2 * radius + 90
+    noisy, estimate = np.random.default_rng(step).integers(0, 4, shape).astype(np.float32)
+    guide = (noisy + 3 * estimate) / 4
     rows, columns = (range(radius + 1, extent - radius - 7, step) for extent in guide.shape)
     handicap = np.random.default_rng(0).integers(0, 4, (2 * radius + 1,) * 2) / 32
-    groups = match(guide, rows, columns, size, 1.25, handicap)
+    groups = match(Guide(noisy, estimate, np.float32(0.25)), rows, columns, size, 1.375, handicap)
     for i, y in enumerate(rows):
         for j, x in enumerate(columns):
             wanted = naive.group(
-                guide, y, x, radius, size, 1.25, lambda *o: handicap[o[0] + radius, o[1] + radius]
+                guide, y, x, radius, size, 1.375, lambda *o: handicap[o[0] + radius, o[1] + radius]
             )
-            keys = groups.keys[i, :, j]
-            assert len(wanted) <= np.sum(keys <= groups.limit) < 2 * len(wanted)
-            np.testing.assert_array_equal(
-                groups.offsets[keys[: len(wanted)] & RANK_MASK] + np.array([y, x]), wanted
-            )
+            members = groups.members[i, j, : groups.sizes[i, j]]
+            np.testing.assert_array_equal(ranked_offsets(radius)[members] + np.array([y, x]), wanted)
 
 
 def test_matching_refuses_a_window_that_leaves_the_array():
+    plane = np.zeros((13, 14), np.float32)
     with pytest.raises(ValueError, match="leaves the array"):
-        match(np.zeros((13, 14), np.float32), range(3, 4), range(3, 4), 8, 1, np.zeros((7, 7)))
+        match(Guide(plane, plane, np.float32(1)), range(3, 4), range(3, 4), 8, 1, np.zeros((7, 7)))
 
 
 @pytest.mark.parametrize(
@@ -79,6 +80,12 @@ def assert_agrees_with_the_paper(method, covariance):
         assert np.quantile(error, 0.9) < 1e-5
         assert error.max() < 0.1
         previous = wanted.astype(np.float32)
+
+
+@pytest.mark.parametrize(("radius", "step"), [(1, 8), (2, 7), (22, 8), (22, 5)])
+def test_strips_join_at_the_extremes_of_radius_and_step(radius, step):
+    stage, noisy = Bm3d(search_radius=radius, step=step).stages()[0], scene((3, 262))
+    np.testing.assert_allclose(run(stage, noisy), naive.bm3d_stage(noisy, None, white(), stage), atol=0.02)
 
 
 def test_a_faint_level_is_not_shrunk_to_zero():

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from engine.jit import kernel, unsigned
 from engine.method import Method, parameter
 from engine.stage import Covariance, Planes, Stage, Tile, checked, window_of
 
@@ -18,6 +19,9 @@ _SHARE = 0.7
 
 _REACH = 2
 """Of the smoothing and the interpolation, in coarse pixels."""
+
+_TAPS = np.array([[1, 5, 7, 3], [3, 7, 5, 1]], np.float32) / 16
+"""Smoothing by (1, 2, 1) and then linear interpolation, for the first and the second pixel of a pair."""
 
 _FAR = 2**30
 """The size of the coarse plane, as its stages are told. Made of the mirrored fine one, it has no border."""
@@ -65,22 +69,19 @@ class CoarseCorrection:
         # Pairs of pixels start at even coordinates of the plane, wherever the tile does.
         spans = [range(span.start // 2, (span.stop + 1) // 2) for span in (tile.rows, tile.columns)]
         top, left = 1 - tile.rows.start % 2, 1 - tile.columns.start % 2
-        height, width = (2 * len(span) + 2 * self.halo - 2 for span in spans)
-        paired = np.s_[:, top : top + height, left : left + width]
-        coarse = self._denoise(
-            _halve(checked(noisy, tile, self.halo)[paired]), spans, _halve_noise(covariance)
-        )
-        correction = (coarse - _halve(_trim(previous[paired], 2 * self._rim))) * np.float32(
-            _SHARE / 2 / 16**2
-        )
-        for axis in (2, 1):
-            correction = _smooth_and_double(correction.swapaxes(1, axis)).swapaxes(1, axis)
-        return _trim(previous, self.halo) + correction[:, 1 - top :, 1 - left :][:, *map(slice, tile.shape)]
+        height, width = (len(span) + self.halo - 1 for span in spans)
+        noisy, previous, rim = checked(noisy, tile, self.halo), checked(previous, tile, self.halo), self._rim
+        correction = self._denoise(_halve(noisy, top, left, height, width), spans, _halve_noise(covariance))
+        correction -= _halve(previous, top + 2 * rim, left + 2 * rim, height - 2 * rim, width - 2 * rim)
+        correction *= np.float32(_SHARE / 2)
+        estimate = np.empty((len(noisy), *tile.shape), np.float32)
+        _add_doubled(previous, self.halo, correction, 1 - top, 1 - left, estimate)
+        return estimate
 
     def working_bytes(self, channels: int, height: int, width: int) -> int:
         coarse = height // 2 + self.halo, width // 2 + self.halo
         stages = max(stage.working_bytes(channels, *coarse) for stage in self.coarse_stages)
-        return stages + 4 * 4 * channels * (height + 2 * self.halo) * (width + 2 * self.halo)
+        return stages + 3 * 4 * channels * (height + 2 * self.halo) * (width + 2 * self.halo)
 
     def _denoise(self, noisy: Planes, spans: list[range], covariance: Covariance) -> Planes:
         estimate, rim = None, self._rim + _REACH
@@ -90,19 +91,21 @@ class CoarseCorrection:
                 range(_FAR // 2 + span.start - rim, _FAR // 2 + span.stop + rim) for span in spans
             )
             estimate = stage(noisy, estimate, Tile(rows, columns, (_FAR, _FAR)), covariance)
-            noisy = _trim(noisy, stage.halo)
+            noisy = noisy[:, stage.halo : -stage.halo, stage.halo : -stage.halo]
         assert estimate is not None
         return estimate
 
 
-def _trim(planes: Planes, margin: int) -> Planes:
-    return planes[:, margin:-margin, margin:-margin]
-
-
-def _halve(planes: Planes) -> Planes:
+@kernel
+def _halve(planes: Planes, top: int, left: int, height: int, width: int) -> Planes:
     """Half the sum of each 2×2 square, which keeps white noise white and of unit variance."""
-    rows = planes[:, ::2] + planes[:, 1::2]
-    return (rows[:, :, ::2] + rows[:, :, 1::2]) * np.float32(0.5)
+    halved = np.empty((len(planes), height, width), np.float32)
+    for channel, y in np.ndindex(len(planes), height):
+        upper, lower = planes[channel, top + 2 * y, left:], planes[channel, top + 2 * y + 1, left:]
+        for x in range(width):
+            total = (upper[2 * x] + lower[2 * x]) + (upper[2 * x + 1] + lower[2 * x + 1])
+            halved[channel, y, x] = total * np.float32(0.5)
+    return halved
 
 
 def _halve_noise(covariance: Covariance) -> Covariance:
@@ -113,12 +116,20 @@ def _halve_noise(covariance: Covariance) -> Covariance:
     return lags
 
 
-def _smooth_and_double(planes: Planes) -> Planes:
-    """Down the columns: (1, 2, 1), and then linear interpolation. That uses up `_REACH`, and gains 16."""
-    pairs = planes[:, :-1] + planes[:, 1:]
-    smooth = pairs[:, :-1] + pairs[:, 1:]
-    nearest = 3 * smooth[:, 1:-1]
-    doubled = np.empty_like(planes, shape=(len(planes), 2 * nearest.shape[1], planes.shape[2]))
-    np.add(nearest, smooth[:, :-2], out=doubled[:, ::2])
-    np.add(nearest, smooth[:, 2:], out=doubled[:, 1::2])
-    return doubled
+@kernel
+def _add_doubled(previous: Planes, halo: int, coarse: Planes, top: int, left: int, estimate: Planes) -> None:
+    """Add `coarse` at twice its size. The tile starts at (top, left) of its first pair inside `_REACH`."""
+    channels, height, width = estimate.shape
+    row, doubled = np.empty(coarse.shape[2], np.float32), np.empty(2 * coarse.shape[2], np.float32)
+    for channel, y in np.ndindex(channels, height):
+        (a, b, c, d), rows = _TAPS[(top + y) % 2], coarse[channel, (top + y + 1) // 2 :]
+        for x in range(len(row)):
+            row[x] = a * rows[0, x] + b * rows[1, x] + c * rows[2, x] + d * rows[3, x]
+        a, b, c, d = _TAPS[0]
+        for x in range(len(row) - 2 * _REACH):
+            doubled[2 * x] = a * row[x] + b * row[x + 1] + c * row[x + 2] + d * row[x + 3]
+            doubled[2 * x + 1] = d * row[x + 1] + c * row[x + 2] + b * row[x + 3] + a * row[x + 4]
+        for x in range(width):
+            estimate[channel, y, x] = (
+                previous[channel, halo + y, unsigned(halo + x)] + doubled[unsigned(left + x)]
+            )

@@ -236,6 +236,16 @@ def add_up(terms: Sequence[Value]) -> Value:
     return add_up(terms[:half]) + add_up(terms[half:]) if half else terms[0]
 
 
+def in_step(function: Callable[[Value], Value], vectors: Sequence[Value]) -> list[Value]:
+    """Map a lanewise function over 2ⁿ vectors as if they were one, so that its long chains overlap."""
+    wide, lanes = list(vectors), LANES
+    while len(wide) > 1:
+        lanes *= 2
+        wide = [a.shuffle(range(lanes), b) for a, b in zip(wide[::2], wide[1::2], strict=True)]
+    result = function(wide[0])
+    return [result.shuffle(range(first, first + LANES)) for first in range(0, lanes, LANES)]
+
+
 def aligned_zeros(shape: Sequence[int], dtype: DTypeLike = np.float32) -> NDArray[Any]:
     """Zeros that start on a cache line: a vector that straddles two costs twice as much to load."""
     size = math.prod(shape) * np.dtype(dtype).itemsize

@@ -7,7 +7,7 @@ each pixel's 1 / h².
 from typing import Any, NamedTuple
 
 from engine.jit import inlined
-from engine.nlm.blocks import Block, Box, pull, vectors, with_those_before
+from engine.nlm.blocks import Block, Box, pull, shift_of, vectors, with_those_before
 from engine.nlm.distances import weigh
 from engine.nlm.offsets import Offsets
 from engine.nlm.powers import exp2, inverse_root
@@ -59,7 +59,7 @@ def adapt(
                         _rate_by_deviation(block, shape, falloff, y * block.stride + x, patch, channels)
         for i in range(len(offsets.dy)):
             box = with_those_before(core, offsets.dy[i], offsets.dx[i])
-            shift = offsets.dy[i] * block.stride + offsets.dx[i]
+            shift = shift_of(block, offsets, i)
             weigh(block, shape, unit, i, shift, box, block.weights, patch, channels)
             for y in range(core.top, core.bottom):
                 for x in vectors(core, 0):
@@ -103,4 +103,5 @@ def _pull(block: Any, falloff: Any, i: int, at: int, shift: int, channels: int) 
         t = (distance - falloff.expected[i]).maximum(0) * block.spare.load(at)
         return exp2(t * (t * falloff.quadratic + falloff.linear))
 
-    pull(block, at, shift, weight(block.weights.load(at)), weight(block.weights.load(at - shift)), channels)
+    ahead, behind = weight(block.weights.load(at)), weight(block.weights.load(at - shift))
+    pull(block, at, [(shift, ahead), (shift * -1, behind)], channels)

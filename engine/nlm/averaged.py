@@ -7,7 +7,7 @@ them out again, as all of them would not stay in cache.
 from typing import Any
 
 from engine.jit import inlined
-from engine.nlm.blocks import Block, Box, vectors, widened, with_those_before
+from engine.nlm.blocks import Block, Box, shift_of, vectors, widened, with_those_before
 from engine.nlm.boxes import ROWS, sum_across, sum_down
 from engine.nlm.distances import Square, weigh
 from engine.nlm.offsets import Offsets
@@ -26,7 +26,7 @@ def average(
     for sweep in range(2):
         for i in range(len(offsets.dy)):
             box = with_those_before(centres, offsets.dy[i], offsets.dx[i])
-            shift = offsets.dy[i] * block.stride + offsets.dx[i]
+            shift = shift_of(block, offsets, i)
             weigh(block, Square(), law, i, shift, box, block.weights, patch, channels)
             if sweep:
                 _apply(block, core, shift, patch, channels)

@@ -1,15 +1,17 @@
 """A tile is worked on in blocks that stay in cache through all the offsets."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from engine.jit import inlined
 from engine.nlm.boxes import ROWS
-from engine.simd import LANES, Array, Value, aligned_zeros
+from engine.nlm.offsets import Offsets
+from engine.simd import LANES, Array, Value, add_up, aligned_zeros
 
-_LARGEST = 96, 192
+_LARGEST = 64, 256
 
 
 class Block(NamedTuple):
@@ -21,6 +23,7 @@ class Block(NamedTuple):
     weights: Array
     totals: Array
     spare: Array
+    """Two planes."""
     band: Array
     """The column sums of `ROWS` rows, after a vector of slack."""
     plane_size: int
@@ -53,7 +56,7 @@ def make_block(
 ) -> Block:
     rows, stride = _block_shape(tile_shape, halo, largest)
     pixels, change = aligned_zeros((2, channels, rows, stride))
-    weights, totals, spare = aligned_zeros((3, rows, stride))
+    (weights, totals), spare = aligned_zeros((2, 2, rows, stride))
     band, top, left = aligned_zeros((ROWS + 1, stride)), halo + 1, _whole_vectors(halo)
     room = rows - 2 * top - ROWS, stride - 2 * left
     return Block(pixels, change, weights, totals, spare, band, rows * stride, stride, halo, top, left, *room)
@@ -68,7 +71,7 @@ def block_bytes(
 ) -> int:
     """An upper bound for a copy of the tile, its estimate, the tables of offsets, and a block."""
     tile = math.prod(extent + 2 * halo for extent in tile_shape)
-    block = (2 * channels + 4 + more_planes) * math.prod(_block_shape(tile_shape, halo, largest))
+    block = (2 * channels + 5 + more_planes) * math.prod(_block_shape(tile_shape, halo, largest))
     return 4 * (2 * channels * tile + block) + 2**18
 
 
@@ -91,13 +94,13 @@ def fetch(block: Block, noisy: Array, y0: int, x0: int) -> Box:
     return Box(block.top, block.top + rows - 2 * halo, block.left, block.left + columns - 2 * halo)
 
 
-def pull(block: Any, at: int, shift: int, ahead: Value, behind: Value, channels: int) -> None:
-    """Move a vector of pixels towards those that lie `shift` ahead and behind, by these weights."""
-    block.totals.store(at, block.totals.load(at) + (ahead + behind))
+def pull(block: Any, at: int, pulls: Sequence[tuple[int, Value]], channels: int) -> None:
+    """Move a vector of pixels towards others, each given by its shift and its weights."""
+    block.totals.store(at, block.totals.load(at) + add_up([weight for _, weight in pulls]))
     for channel in range(channels):
         i = at + block.plane_size * channel
-        here, after, before = (block.pixels.load(j) for j in (i, i + shift, i - shift))
-        block.change.store(i, block.change.load(i) + ahead * (after - here) + behind * (before - here))
+        moves = [weight * (block.pixels.load(i + shift) - block.pixels.load(i)) for shift, weight in pulls]
+        block.change.store(i, block.change.load(i) + add_up(moves))
 
 
 @inlined
@@ -109,6 +112,12 @@ def deliver(block: Block, core: Box, estimate: Array, y0: int, x0: int) -> None:
         totals = block.totals[y, left:]
         for x in range(core.right - left):
             target[x] = pixels[x] + change[x] / totals[x]
+
+
+@inlined
+def shift_of(block: Block, offsets: Offsets, i: int) -> Any:
+    """How far apart the i-th offset puts two pixels, in a flat plane."""
+    return offsets.dy[i] * block.stride + offsets.dx[i]
 
 
 @inlined

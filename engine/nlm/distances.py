@@ -10,7 +10,9 @@ from engine.jit import inlined
 from engine.nlm.blocks import Block, Box, vectors
 from engine.nlm.boxes import ROWS, sum_across, sum_down
 from engine.nlm.weights import Law
-from engine.simd import Array, Value, add_up, unrolled
+from engine.simd import Array, Value, add_up, in_step, unrolled
+
+_ROWS_IN_STEP = 4
 
 
 class Square(NamedTuple):
@@ -56,7 +58,7 @@ def weigh(
     for y in range(box.top, box.bottom, ROWS):
         for x in vectors(box, patch // 2):
             _start(block, shape, y, x, shift, patch, channels)
-        for row in range(min(ROWS, box.bottom - y)):
+        for row in range(0, min(ROWS, box.bottom - y), _ROWS_IN_STEP):
             for x in vectors(box, 0):
                 _finish(block, shape, law, i, y, row, x, shift, into, patch, channels)
 
@@ -70,5 +72,6 @@ def _start(block: Any, shape: Any, y: int, x: int, shift: int, patch: int, chann
 def _finish(
     block: Any, shape: Any, law: Any, i: int, y: int, row: int, x: int, shift: int, into: Any, *sizes: int
 ) -> None:
-    distance = shape.distance(block, y, row, x, shift, *sizes)
-    into.store((y + row) * block.stride + x, law.weight(distance, i))
+    distances = [shape.distance(block, y, row + n, x, shift, *sizes) for n in range(_ROWS_IN_STEP)]
+    for n, weights in enumerate(in_step(lambda distance: law.weight(distance, i), distances)):
+        into.store((y + row + n) * block.stride + x, weights)

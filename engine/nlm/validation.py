@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import gammaincinv
 
 from engine.jit import inlined
-from engine.nlm.blocks import Block, Box, pull, vectors, with_those_before
+from engine.nlm.blocks import Block, Box, pull, shift_of, vectors, with_those_before
 from engine.nlm.distances import Square, weigh
 from engine.nlm.offsets import Offsets, expected_square, total_variance
 from engine.nlm.sorting import RUN, sort, sorting_network
@@ -91,7 +91,7 @@ def average_valid(
     block.totals[:] = 1
     for i in range(len(offsets.dy)):
         box = with_those_before(core, offsets.dy[i], offsets.dx[i])
-        shift = offsets.dy[i] * block.stride + offsets.dx[i]
+        shift = shift_of(block, offsets, i)
         weigh(block, Square(), law, i, shift, box, block.weights, patch, channels)
         for y in range(core.top, core.bottom):
             for x in vectors(core, 0):
@@ -123,4 +123,4 @@ def _pull(block: Any, test: Any, i: int, at: int, shift: int, channels: int) -> 
         block.weights.load(j).where(block.spare.load(at) > test.distances.load(i * block.plane_size + j), 0)
         for j in (at, at - shift)
     )
-    pull(block, at, shift, ahead, behind, channels)
+    pull(block, at, [(shift, ahead), (shift * -1, behind)], channels)

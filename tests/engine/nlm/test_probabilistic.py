@@ -47,7 +47,7 @@ def test_svb_agrees_with_the_thesis_and_counts_what_it_rejects(settings, radius,
 
 def test_svb_that_trusts_every_patch_is_pnlm():
     noisy, (validated, _) = scene((20, 30)), NlmSvb(trusted_share=1.0).stages()
-    np.testing.assert_array_equal(run(validated, noisy), run(*Pnlm().stages(), noisy))
+    np.testing.assert_allclose(run(validated, noisy), run(*Pnlm().stages(), noisy), atol=1e-5)
 
 
 @pytest.mark.parametrize("kind", [Pnlm, NlmSvb])

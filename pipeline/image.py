@@ -43,6 +43,8 @@ class Image:
     nodata: float | None = None
     valid: Pixels | None = None
     """A mask, True where a pixel is valid. It takes the same boxes, and its result broadcasts to them."""
+    in_memory: bool = False
+    """Whether a read is only a slice."""
     read_bytes: int = 0
     """What one read allocates at most, beside its result."""
     chunks: tuple[int, ...] | None = None

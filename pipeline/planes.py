@@ -83,6 +83,13 @@ def from_planes(image: Image, planes: NDArray[Any], box: Box) -> NDArray[Any]:
     return planes.reshape([box[axis].stop - box[axis].start for axis in order]).transpose(np.argsort(order))
 
 
+def empty_planes(image: Image, shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
+    """(planes, channels, y, x). If the image interleaves its channels, so does the memory of this."""
+    if image.axes[-1] not in "CS":
+        return np.empty(shape, dtype)
+    return np.moveaxis(np.empty((shape[0], *shape[2:], shape[1]), dtype), -1, 1)
+
+
 def read_stored(image: Image, box: Box) -> tuple[NDArray[Any], NDArray[np.bool_] | None]:
     """The box as `to_planes` gives it, and where its pixels are valid, or None if they all are."""
     pixels = np.asarray(image.pixels[box])

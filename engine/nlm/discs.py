@@ -8,7 +8,6 @@ is then a plain sum over stored samples.
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.signal
 
 from engine.jit import inlined
 from engine.nlm.blocks import Block, Box, vectors
@@ -53,8 +52,9 @@ def make_disc(block: Block, patch: int, kernel: Array) -> Disc:
 
 def interpolated(covariance: Covariance) -> Covariance:
     """The covariance of bilinear samples of the noise, averaged over where they fall between pixels."""
-    overlap = np.array([1, 4, 1]) / 6
-    return np.asarray(scipy.signal.convolve(covariance, np.outer(overlap, overlap)[None], method="direct"))
+    for axis in (1, 2):
+        covariance = np.apply_along_axis(np.convolve, axis, covariance, np.array([1, 4, 1]) / 6)
+    return covariance
 
 
 @inlined

@@ -33,6 +33,8 @@ class Blocks:
     mean: Floats
     power: Floats
     """(blocks, 63): the squared DCT coefficients, without the DC term."""
+    clipped: Floats
+    """(2, blocks): the share of pixels at the lowest value of all blocks, and at the highest."""
     neighbours: Indices
     """(blocks, 4): the blocks that touch each side, or -1."""
     overlap: int
@@ -79,7 +81,8 @@ def cut_blocks(windows: Floats) -> Blocks | None:
     mean = pixels.mean(axis=1)
     coefficients = DCT @ (pixels - mean[:, None]).reshape(-1, SIDE, SIDE) @ DCT.T
     power = coefficients.reshape(-1, SIDE * SIDE)[:, 1:] ** 2
-    return Blocks(pixels, mean, power, _beside(index, reach, -1)[usable], overlap)
+    clipped = np.array([(pixels == end).mean(axis=1) for end in (pixels.min(), pixels.max())])
+    return Blocks(pixels, mean, power, clipped, _beside(index, reach, -1)[usable], overlap)
 
 
 def _beside(grid: NDArray[np.generic], reach: int, outside: int) -> NDArray[np.intp]:

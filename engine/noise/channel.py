@@ -45,9 +45,8 @@ def estimate_channel(windows: Floats, with_gain: bool) -> ChannelNoise:
         return ChannelNoise.white(0.0, centre)
     # In these units the estimate is the same however the image is scaled or shifted, and no square overflows.
     windows = np.clip(windows - centre, -1e30 * scale, 1e30 * scale) / scale
-    plain = _sigma_along_lines(windows)
     if (blocks := cut_blocks(windows)) is None:
-        return ChannelNoise.white(scale * plain, centre)
+        return ChannelNoise.white(scale * _sigma_along_lines(windows), centre)
 
     curve, spectrum = _curve_and_spectrum(blocks, with_gain)
     covariance = fit_covariance(spectrum)
@@ -58,8 +57,8 @@ def estimate_channel(windows: Floats, with_gain: bool) -> ChannelNoise:
     read_noise, gain = float(curve.read_noise) * math.sqrt(variance), float(curve.gain) * variance
     offset = float(curve.offset) if gain else level
     curve = Curve(read_noise, gain, offset)
-    if _is_drawing(blocks, curve, correlation, plain):
-        return ChannelNoise.white(scale * plain, centre)
+    if _is_drawing(blocks, curve, correlation, windows):
+        return ChannelNoise.white(scale * _sigma_along_lines(windows), centre)
     noise = weighted_mean(blocks.power / (coefficient_variances(correlation) + 1e-9), spectrum.noise_weights)
     bias = measure_bias(blocks, curve, noise)
     return ChannelNoise(
@@ -83,12 +82,12 @@ def _curve_and_spectrum(blocks: Blocks, with_gain: bool) -> tuple[Curve, Spectru
     return fit_curve(levels, with_gain), spectrum
 
 
-def _is_drawing(blocks: Blocks, curve: Curve, correlation: Floats, plain: float) -> bool:
+def _is_drawing(blocks: Blocks, curve: Curve, correlation: Floats, windows: Floats) -> bool:
     """Whether what was measured is lone points, or edges between even areas, as in print or a mask.
 
     Most neighbours are then far more alike than the curve says. So they are where photons are rare, but those
     are not correlated from line to line; and where noise is finer than the stored values, but that noise is
-    small. `plain` is the σ that the median difference between neighbours gives.
+    small.
     """
     steps, sigma = abs(np.diff(blocks.pixels, axis=1)), curve.sigma(blocks.mean)
     lone_points = np.quantile((steps == 0).mean(axis=1), 0.01) > 0.9
@@ -99,7 +98,8 @@ def _is_drawing(blocks: Blocks, curve: Curve, correlation: Floats, plain: float)
     if along_y < 0.05 or max(along_x, along_y) < 0.2 or large.mean() < 0.1:
         return False
     typical_step = 0.6745 * np.sqrt(2 - 2 * along_x) * sigma[large, None]
-    return bool(np.median(steps[large] / typical_step) < 0.6 and plain < np.median(sigma[large]) / 2)
+    alike = np.median(steps[large] / typical_step) < 0.6
+    return bool(alike and _sigma_along_lines(windows) < np.median(sigma[large]) / 2)
 
 
 def _sigma_along_lines(windows: Floats) -> float:

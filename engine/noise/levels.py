@@ -52,23 +52,19 @@ def bin_by_mean(blocks: Blocks) -> list[Indices]:
 def measure_levels(blocks: Blocks, bins: list[Indices], expected: Floats, spectrum: Spectrum) -> Levels:
     """Measure the flattest blocks of each bin, at the frequencies where they hold the least texture."""
     busyness = blocks.busyness(blocks.power / expected[:, None], spectrum.texture_weights)
-    whitened = blocks.power / spectrum.flat
-    clipped = np.array(
-        [(blocks.pixels == end).mean(axis=1) for end in (blocks.pixels.min(), blocks.pixels.max())]
-    )
-    points = []
+    points, noise_weights = [], spectrum.noise_weights
     for members in bins:
         few = int(np.clip(_FLAT_BLOCKS * blocks.overlap, 0.1 * len(members), 0.5 * len(members)))
         flat = members[np.argsort(busyness[:, members], kind="stable")[:, :few]]
-        power = np.where(HALVES[0], *whitened[flat].mean(axis=1)) + 1e-30
-        weights = _without_excess(power, spectrum.noise_weights)
+        power = np.where(HALVES[0], *(blocks.power[flat] / spectrum.flat).mean(axis=1)) + 1e-30
+        weights = _without_excess(power, noise_weights)
         variance = np.average(power, weights=weights)
         texture = max(np.average(power, weights=RADIUS**-2) / variance - 1, 0)
         error = np.sqrt(
             2 * blocks.overlap / few * (weights**2).sum() / weights.sum() ** 2 + _SYSTEMATIC_ERROR**2
         )
         means = blocks.mean[flat]
-        shares = clipped[:, flat].mean(axis=(1, 2))
+        shares = blocks.clipped[:, flat].mean(axis=(1, 2))
         points.append((means.mean(), variance, error, texture, *shares, (means.min(), means.max())))
     return Levels(*map(np.array, zip(*points, strict=True)))
 

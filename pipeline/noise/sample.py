@@ -4,7 +4,7 @@ Where it looks depends on the shape and the pixels alone, so every format and sc
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from itertools import islice
 from typing import Any
@@ -62,12 +62,11 @@ class _Sampler:
     def take(self, cells: Iterable[Cell]) -> None:
         new = [cell for cell in dict.fromkeys(cells) if cell not in self._seen]
         self._seen.update(new)
-        with self._threads() as pool:
-            for cell, window in zip(new, pool.map(self._read, new), strict=True):
-                if contrast := _contrast(window):
-                    self.found[cell] = contrast, window
-                elif np.isnan(self.blank).all():
-                    self.blank = window
+        for cell, window in zip(new, self._map(self._read, new), strict=True):
+            if contrast := _contrast(window):
+                self.found[cell] = contrast, window
+            elif np.isnan(self.blank).all():
+                self.blank = window
 
     def frontier(self) -> Iterable[Cell]:
         """The unread neighbours of what was found, those of most contrast first."""
@@ -90,17 +89,17 @@ class _Sampler:
             return list(islice((cell for cell in cells if _contrast(self._read(cell))), 1))
 
         areas = _spread((planes, -(-rows // span), -(-columns // span)), _SEARCHES)
-        with self._threads() as pool:
-            for start in range(0, len(areas), _BATCH):
-                if hits := [
-                    cell for cells in pool.map(look, areas[start : start + _BATCH]) for cell in cells
-                ]:
-                    return hits
+        for start in range(0, len(areas), _BATCH):
+            if hits := [cell for cells in self._map(look, areas[start : start + _BATCH]) for cell in cells]:
+                return hits
         return []
 
-    def _threads(self) -> ThreadPoolExecutor:
-        # Threads hide an object store's latency, but each holds a decoded chunk.
-        return ThreadPoolExecutor(4 if self._image.read_bytes < 2**25 else 1)
+    def _map(self, read: Callable[[Cell], Any], cells: list[Cell]) -> list[Any]:
+        """Threads hide an object store's latency, but each holds a decoded chunk."""
+        if self._loaded is not None or self._image.in_memory or self._image.read_bytes >= 2**25:
+            return list(map(read, cells))
+        with ThreadPoolExecutor(4) as pool:
+            return list(pool.map(read, cells))
 
     def _read(self, cell: Cell, span: int = 1) -> Floats:
         """A square of `span` windows. At the plane's far edges it moves back to stay whole."""

@@ -44,7 +44,8 @@ def array_image(array: Any, axes: str | None, nodata: float | None) -> Image:
             f"An array of shape {array.shape} is not an image. Give one with rows and columns of pixels."
         )
     dtype = array.dtype.newbyteorder("=")
-    image = Image(_Window(array), array.shape, dtype, _STACK_AXES[len(_STACK_AXES) - array.ndim + 2 :] + "YX")
+    stack = _STACK_AXES[len(_STACK_AXES) - array.ndim + 2 :]
+    image = Image(_Window(array), array.shape, dtype, stack + "YX", in_memory=not lazy)
     if axes is None and array.ndim > 2 and array.shape[-1] in (3, 4):
         axes = image.axes[1:] + "S"
     if axes is not None:

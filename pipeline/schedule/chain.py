@@ -16,7 +16,7 @@ from engine.brightness import KeepBrightness
 from engine.gaps import FillGaps
 from engine.stage import Covariance, Planes, Stage, Tile
 from pipeline.image import Box
-from pipeline.planes import plane_shape, read_stored, to_floats
+from pipeline.planes import empty_planes, plane_shape, read_stored, to_floats
 from pipeline.schedule import flat
 from pipeline.schedule.casting import brightest, cast, unchanged
 from pipeline.schedule.grid import box_shape, cut, widen
@@ -49,9 +49,12 @@ class Chain:
         blank = flat.is_constant(self._stored) if self._valid is None else not self._valid[core].any()
         if blank or all(group.stabiliser is None for group in self._groups):
             return unchanged(self._stored[core], self._plan.dtype, self._plan.image.nodata)
-        return self._graph().compute(scheduler=scheduler)
+        result = empty_planes(self._plan.image, self._stored[core].shape, self._plan.dtype)
+        self._graph(result).persist(scheduler=scheduler)
+        return result
 
-    def _graph(self) -> da.Array:
+    def _graph(self, result: Block) -> da.Array:
+        """Each chunk of it is a view of `result`, which its last task fills."""
         skewed = any(group.stabiliser and group.stabiliser.skewed for group in self._groups)
         stages = [*self._plan.stages, *[KeepBrightness()] * skewed]
         rim = sum(stage.halo for stage in stages)
@@ -66,7 +69,7 @@ class Chain:
         for number, stage in enumerate(stages):
             rim -= stage.halo
             inputs = [inputs[0], (self._overlap(f"stage{number}", flat.estimate, stage, rim, inputs), rim)]
-        restore = partial(self._restore, noisy_rim=inputs[0][1])
+        restore = partial(self._restore, noisy_rim=inputs[0][1], region=result)
         return da.map_blocks(restore, noisy, inputs[1][0], **self._layout("restore", 0, self._plan.dtype))
 
     def _stabilised(self, rim: int) -> da.Array:
@@ -109,10 +112,14 @@ class Chain:
     def _window(self, block_id: BlockId, rim: int) -> list[slice]:
         return [self._spans(axis, rim)[index] for axis, index in enumerate(block_id[2:])]
 
+    def _chunk(self, block_id: BlockId, rim: int, origin: list[int]) -> Box:
+        """Where a chunk lies in an array of the region that starts at `origin` of the plane."""
+        window = _relative(self._window(block_id, rim), origin)
+        return self._batches[block_id[0]], self._groups[block_id[1]].channels, *window
+
     def _read(self, block_id: BlockId, rim: int) -> tuple[Block, Block | None]:
         """A chunk's stored pixels, and where all channels of its group are valid."""
-        window = _relative(self._window(block_id, rim), self._origin)
-        chunk = (self._batches[block_id[0]], self._groups[block_id[1]].channels, *window)
+        chunk = self._chunk(block_id, rim, self._origin)
         if self._valid is None:
             return self._stored[chunk], None
         return self._stored[chunk], np.asarray(self._valid[chunk].all(axis=1, keepdims=True))
@@ -157,8 +164,11 @@ class Chain:
         ]
         return estimates[0][None] if len(estimates) == 1 else np.stack(estimates)
 
-    def _restore(self, noisy: Block, denoised: Block, *, noisy_rim: int, block_id: BlockId) -> Block:
+    def _restore(
+        self, noisy: Block, denoised: Block, *, noisy_rim: int, region: Block, block_id: BlockId
+    ) -> Block:
         stabiliser = self._groups[block_id[1]].stabiliser
+        result = region[self._chunk(block_id, 0, [span.start for span in self._core])]
         stored, valid = self._read(block_id, 0)
         dtype, nodata = self._plan.dtype, self._plan.image.nodata
         origin = [span.start for span in self._window(block_id, noisy_rim)]
@@ -169,13 +179,15 @@ class Chain:
         if valid is not None:
             keep |= ~valid
         if stabiliser is None or keep.all():
-            return unchanged(stored, dtype, nodata)
-        result, most = np.empty(stored.shape, dtype), brightest(self._plan.image)
+            result[:] = unchanged(stored, dtype, nodata)
+            return result
+        most = brightest(self._plan.image)
         for band in _bands(stored):
             pixels = to_floats(stored[band], None if valid is None else valid[band])
-            result[band] = cast(
-                stabiliser.inverse(denoised[band], pixels), stored[band], keep[band], dtype, nodata, most
-            )
+            restored = stabiliser.inverse(denoised[band], pixels)
+            # numpy interleaves three times as fast when it is given one channel at a time.
+            for channel, rows in enumerate(cast(restored, stored[band], keep[band], dtype, nodata, most)):
+                result[band][channel] = rows
         return result
 
 

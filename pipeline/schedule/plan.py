@@ -103,8 +103,8 @@ class Plan:
             min(side + 2 * self.reach * (axis in "YX"), length)
             for axis, side, length in zip(image.axes, self.region, image.shape, strict=True)
         )
-        # The pixels as read, the noisy planes and an estimate, the output in tiles and then joined.
-        per_sample = image.dtype.itemsize + 2 * 4 + 2 * self.dtype.itemsize
+        # The pixels as read, the noisy planes and an estimate, and the output.
+        per_sample = image.dtype.itemsize + 2 * 4 + self.dtype.itemsize
         if may_have_gaps(image):
             per_sample += 2 + 4  # Where they are valid, and the noisy planes before their gaps are filled.
         encoding = 2 * math.prod(shard_shape(image)) * self.dtype.itemsize

@@ -138,8 +138,9 @@ def test_an_unreachable_scheduler_is_named_and_leaves_nothing(monkeypatch):
     assert os.listdir() == ["in.tif"]
 
 
-def test_a_local_run_imports_no_cluster_or_store_library():
+def test_a_local_run_imports_no_slow_library_that_it_does_not_need():
     script = "import pipeline, sys; pipeline.denoise_file(sys.argv[1], preset='fast'); print(*sys.modules)"
     root = Path(pipeline.__file__).parent.parent
     imported = subprocess.check_output([sys.executable, "-c", script, Path("in.tif").resolve()], cwd=root)
-    assert not {b"distributed", b"s3fs", b"botocore", b"aiohttp"} & set(imported.split())
+    slow = {b"distributed", b"s3fs", b"botocore", b"aiohttp", b"scipy.signal", b"scipy.stats"}
+    assert not slow & set(imported.split())

@@ -112,6 +112,8 @@ def _filter(largest: int, wiener: bool, transform: str, across: str) -> Callable
                     for column in range(first, stop):
                         _prefetch(groups.members, ((row + 1) * len(groups.columns) + column) * largest)
                         members, size = groups.members[row, column], groups.sizes[row, column]
+                        if not size:
+                            continue
                         corner = top + groups.columns[column] - radius - left
                         _gather_group(scratch, members, size, corner, wiener, transform)
                         noisy_group, pilot_group = scratch.noisy_group, scratch.pilot_group

@@ -25,7 +25,7 @@ class Groups(NamedTuple):
     members: Array
     """(row, column, member): the rank of each one's offset, the most alike first. That is the reference."""
     sizes: Array
-    """(row, column): how many members count. A power of two."""
+    """(row, column): how many members count. A power of two, or 0 to leave the group out."""
     weights: Array = np.empty((0, 0), np.float32)
     """(row, column), for aggregation. Without them, a group weighs one over the noise that is left in it."""
 

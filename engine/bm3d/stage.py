@@ -6,7 +6,7 @@ import numpy as np
 
 from engine.bm3d.aggregation import STRIP
 from engine.bm3d.filtering import filter_groups
-from engine.bm3d.groups import PATCH
+from engine.bm3d.groups import PATCH, Groups
 from engine.bm3d.matching import Guide, match
 from engine.bm3d.probability import group_probabilities
 from engine.bm3d.shrinkage import shrinkage_for
@@ -61,6 +61,8 @@ class Bm3dStage:
 
         estimate = np.empty((len(noisy), *tile.shape), np.float32)
         for channel in range(len(noisy)):
+            if channel == 1:
+                groups = self._for_chroma(groups, tile)
             multiple = self.noise_multiple * (self.chroma_strength if channel else 1)
             filter_groups(
                 noisy[channel],
@@ -79,6 +81,16 @@ class Bm3dStage:
         window = 2 * self.halo
         rings = 64 * window * (STRIP + 2 * window)
         return int(4 * (height + window) * (planes * (width + window) + 2 * STRIP + window)) + rings
+
+    def _for_chroma(self, groups: Groups, tile: Tile) -> Groups:
+        """Every other group, as on a chessboard, if those cover the plane. That costs about 0.02 dB."""
+        if self.step > PATCH // 2:
+            return groups
+        rows, columns = (
+            (corners + span.start - self.halo) // self.step
+            for corners, span in ((groups.rows, tile.rows), (groups.columns, tile.columns))
+        )
+        return groups._replace(sizes=groups.sizes * np.equal.outer(rows % 2, columns % 2))
 
     def _references(self, wanted: range, extent: int) -> range:
         """The grid positions, in the haloed tile, whose patch touches the plane and can reach `wanted`."""

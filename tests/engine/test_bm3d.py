@@ -88,6 +88,14 @@ def test_strips_join_at_the_extremes_of_radius_and_step(radius, step):
     np.testing.assert_allclose(run(stage, noisy), naive.bm3d_stage(noisy, None, white(), stage), atol=0.02)
 
 
+@pytest.mark.parametrize("step", range(2, 9))
+def test_every_pixel_of_every_channel_is_covered_at_any_step(step):
+    noisy, estimate = scene((30, 33), 3), None
+    for stage in Bm3d(search_radius=1, step=step, group_size=1, wiener_group_size=1).stages():
+        estimate = run(stage, noisy, estimate, white(3))
+        assert np.isfinite(estimate).all()
+
+
 def test_a_faint_level_is_not_shrunk_to_zero():
     faint, previous = np.full((1, 20, 20), 0.01, np.float32), None
     for stage in Bm3d().stages():

@@ -20,6 +20,11 @@ class Bm3dBasic(MultiScale):
 
     search_radius: int = parameter(13, "How far to look for similar patches", range(1, LARGEST_RADIUS + 1))
     step: int = parameter(4, "Pixels between reference patches; 2 and 4 run fastest", range(1, PATCH + 1))
+    grid: str = parameter(
+        "square",
+        "A chessboard leaves out every other reference, if step is 4 or less",
+        ("square", "chessboard"),
+    )
     group_size: int = parameter(16, "The most patches in a group in stage one", _GROUP_SIZES)
     match_threshold: float = parameter(
         400.0, "The largest mean squared difference within a group in stage one, in σ²", (0, 1e6)
@@ -41,6 +46,7 @@ class Bm3dBasic(MultiScale):
             group_transform=self.group_transform,
             noise_multiple=self.hard_threshold,
             chroma_strength=self.chroma_strength,
+            chessboard=self.grid == "chessboard",
         )
         return (hard,)
 
@@ -49,7 +55,14 @@ class Bm3dBasic(MultiScale):
 class Bm3d(Bm3dBasic):
     summary = "Groups similar 8×8 patches and filters them together, in two stages. The best quality."
     presets: ClassVar[dict[str, dict[str, Any]]] = {
-        "fast": _FAST | {"wiener_group_size": 8, "wiener_strength": 1.05},
+        "fast": _FAST
+        | {
+            "grid": "chessboard",
+            "hard_threshold": 2.8,
+            "wiener_group_size": 8,
+            "wiener_strength": 1.05,
+            "noisy_share": 0.7,
+        },
         "default": {},
         "best": {"search_radius": LARGEST_RADIUS, "step": 2, "wiener_strength": 0.92, "scales": 2},
     }

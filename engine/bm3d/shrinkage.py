@@ -29,7 +29,7 @@ class Shrinkage(NamedTuple):
 def shrinkage_for(transform: Transform, covariance: Array, multiple: float, sharpness: float) -> Shrinkage:
     """Shrinkage against `multiple` times the σ that noise of this autocovariance has in each coefficient."""
     basis, gains, reach = transform.matrix(PATCH), transform.gains(PATCH), len(covariance) // 2
-    autocorrelations = np.array([np.pad(np.correlate(row, row, "full"), reach) for row in basis])
+    autocorrelations = np.pad([np.correlate(row, row, "full") for row in basis], [(0, 0), (reach, reach)])
     lags = autocorrelations[:, PATCH - 1 : PATCH + 2 * reach]
     norms = np.outer(lags[:, reach], lags[:, reach])
     # An estimated covariance can give a frequency no noise, or less. Weights must stay finite.

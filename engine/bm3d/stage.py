@@ -28,6 +28,8 @@ class Bm3dStage:
     """Coefficients are shrunk against this many σ."""
     chroma_strength: float
     """And this many times more in every channel but the first."""
+    chessboard: bool = False
+    """Whether the first channel, like the others, is filtered at every other reference alone."""
     grid_shift: int = 0
     probabilistic: bool = False
     sharpness: float = 0.0
@@ -61,13 +63,11 @@ class Bm3dStage:
 
         estimate = np.empty((len(noisy), *tile.shape), np.float32)
         for channel in range(len(noisy)):
-            if channel == 1:
-                groups = self._for_chroma(groups, tile)
             multiple = self.noise_multiple * (self.chroma_strength if channel else 1)
             filter_groups(
                 noisy[channel],
                 None if previous is None else previous[channel],
-                groups,
+                self._every_other(groups, tile) if channel or self.chessboard else groups,
                 tile.columns.start - self.halo,
                 (self.transform, self.group_transform),
                 shrinkage_for(TRANSFORMS[self.transform], covariance[channel], multiple, self.sharpness),
@@ -82,8 +82,8 @@ class Bm3dStage:
         rings = 64 * window * (STRIP + 2 * window)
         return int(4 * (height + window) * (planes * (width + window) + 2 * STRIP + window)) + rings
 
-    def _for_chroma(self, groups: Groups, tile: Tile) -> Groups:
-        """Every other group, as on a chessboard, if those cover the plane. That costs about 0.02 dB."""
+    def _every_other(self, groups: Groups, tile: Tile) -> Groups:
+        """The groups on the black squares of a chessboard, unless they would leave pixels uncovered."""
         if self.step > PATCH // 2:
             return groups
         rows, columns = (

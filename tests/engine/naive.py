@@ -87,9 +87,11 @@ def bm3d_stage(noisy, basic, covariance, stage):
         threshold = stage.match_threshold * lag(covariance[0], 0, 0)
         members = group(guide, *corner, radius, stage.group_size, threshold, handicap)
         across = matrix(stage.group_transform, len(members))
-        # Where references overlap by half, the later channels use only those on the black squares.
-        left_out = stage.step <= 4 and sum((at - pad) // stage.step for at in corner) % 2
-        for channel, variance in enumerate(variances[: 1 if left_out else None]):
+        # Where references overlap by half, those on the white squares can be left out.
+        spare = stage.step <= 4 and sum((at - pad) // stage.step for at in corner) % 2
+        for channel, variance in enumerate(variances):
+            if spare and (channel or stage.chessboard):
+                continue
             observed, estimated = (
                 np.tensordot(across, [patch @ plane[y : y + 8, x : x + 8] @ patch.T for y, x in members], 1)
                 for plane in (noisy[channel], pilot[channel])

@@ -54,6 +54,7 @@ def test_matching_refuses_a_window_that_leaves_the_array():
     ("settings", "covariance"),
     [
         ({}, white()),
+        ({"grid": "chessboard"}, white(3)),
         ({"match_threshold": 3.0, "wiener_match_threshold": 0.5}, white()),
         ({"step": 3, "group_size": 8, "wiener_group_size": 32}, correlated(3)),
         ({"group_size": 8, "wiener_group_size": 8, "group_transform": "hadamard"}, correlated()),
@@ -91,7 +92,9 @@ def test_strips_join_at_the_extremes_of_radius_and_step(radius, step):
 @pytest.mark.parametrize("step", range(2, 9))
 def test_every_pixel_of_every_channel_is_covered_at_any_step(step):
     noisy, estimate = scene((30, 33), 3), None
-    for stage in Bm3d(search_radius=1, step=step, group_size=1, wiener_group_size=1).stages():
+    for stage in Bm3d(
+        search_radius=1, step=step, group_size=1, wiener_group_size=1, grid="chessboard"
+    ).stages():
         estimate = run(stage, noisy, estimate, white(3))
         assert np.isfinite(estimate).all()
 

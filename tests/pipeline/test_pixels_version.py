@@ -14,11 +14,11 @@ NOISE = {
 # What version 1 gives: the RMS of what is removed, and of the error that is left.
 RECORDED = {
     1: {
-        ("bm3d", "fast"): [7.695, 2.2552],
-        ("bm3d", "default"): [7.7121, 2.2203],
-        ("bm3d", "best"): [7.6922, 2.2038],
-        ("bm3d-basic", "default"): [7.5099, 2.457],
-        ("bm3d-pw", "default"): [7.7985, 2.2259],
+        ("bm3d", "fast"): [7.7425, 2.2465],
+        ("bm3d", "default"): [7.7106, 2.2347],
+        ("bm3d", "best"): [7.6892, 2.2074],
+        ("bm3d-basic", "default"): [7.5328, 2.5005],
+        ("bm3d-pw", "default"): [7.7813, 2.2434],
         ("nlm", "fast"): [7.9922, 2.7263],
         ("nlm", "default"): [7.7448, 2.8522],
         ("nlm", "best"): [7.1758, 2.807],

@@ -54,7 +54,7 @@ def denoise(
     array = as_array(array)
     image = array_image(array, job.axes, job.nodata)
     plan = make_plan(image, job)
-    noise = measure_noise(image, job)
+    noise = measure_noise(image, job, plan.noise_threads)
     for caution in cautions([plan], [noise], job):
         warnings.warn(caution, stacklevel=2)
     treatment = Treatment(image, noise, job.strength)

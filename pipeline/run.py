@@ -111,13 +111,15 @@ def prepare_run(path: str, job: Job) -> Run:
     return Run(source, job, plans, workspace, list(map(redact, warnings)), started)
 
 
-def measure_noise(image: Image, job: Job) -> NoiseModel:
-    return find_noise(image, sigma=job.sigma, noise=job.noise)
+def measure_noise(image: Image, job: Job, threads: int = 1) -> NoiseModel:
+    return find_noise(image, sigma=job.sigma, noise=job.noise, threads=threads)
 
 
 @_step
 def find_noises(run: Run) -> list[NoiseModel]:
-    return run.workspace.settle_noises(lambda: [measure_noise(image, run.job) for image in run.source.images])
+    return run.workspace.settle_noises(
+        lambda: [measure_noise(plan.image, run.job, plan.noise_threads) for plan in run.plans]
+    )
 
 
 @_step

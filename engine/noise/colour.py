@@ -1,6 +1,6 @@
 """The opponent space in which red, green and blue are filtered, and the noise there."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,7 +33,10 @@ def opponent_basis(sigmas: Sequence[float]) -> Floats:
 
 
 def estimate_colour(
-    sample: Floats, channels: Sequence[ChannelNoise], rgb: Sequence[int]
+    sample: Floats,
+    channels: Sequence[ChannelNoise],
+    rgb: Sequence[int],
+    each: Callable[..., Iterable[Floats]],
 ) -> ColourNoise | None:
     """Measure the opponent channels of a sample. None if they cannot be told from independent noise."""
     noisy = [index for index in rgb if channels[index].sigma > 0]
@@ -45,7 +48,7 @@ def estimate_colour(
             channels[index].curve.stabilise(sample[index].astype(float)).clip(-1e30, 1e30)
         )
     basis = opponent_basis([channels[index].sigma for index in rgb])
-    covariances = [_covariance(np.einsum("c,cwyx->wyx", row, stable)) for row in basis]
+    covariances = list(each(lambda row: _covariance(np.einsum("c,cwyx->wyx", row, stable)), basis))
     variances = [covariance[0, 0] for covariance in covariances]
     # Texture is mostly in luminance, so a small excess there is no proof of shared noise.
     if variances[0] == 0 or max(variances) < 2 * min(variances):

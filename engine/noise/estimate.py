@@ -1,6 +1,6 @@
 """From a sample of pixels, as (channels, windows, y, x) with NaN where invalid, to a noise model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -18,12 +18,13 @@ def estimate_model(
     *,
     gain: bool = True,
     correlation: bool = True,
+    each: Callable[..., Iterable[Any]] = map,
 ) -> NoiseModel:
-    """`colours` lists the RGB triples among the channels."""
-    channels = [estimate_channel(windows.astype(float), gain) for windows in sample]
+    """`colours` lists the RGB triples among the channels. `each` may be a pool's map."""
+    channels = list(each(lambda windows: estimate_channel(windows.astype(float), gain), sample))
     if not correlation:
         return NoiseModel(tuple(replace(channel, correlation=WHITE) for channel in channels))
-    found = (estimate_colour(sample, channels, rgb) for rgb in colours)
+    found = (estimate_colour(sample, channels, rgb, each) for rgb in colours)
     return NoiseModel(tuple(channels), tuple(filter(None, found)))
 
 

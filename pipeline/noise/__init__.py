@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,9 @@ from pipeline.planes import channel_count, channel_groups
 _KINDS = ("auto", "gaussian", "poisson-gaussian")
 
 
-def find_noise(image: Image, *, sigma: Sequence[float] | None, noise: str | NoiseModel) -> NoiseModel:
+def find_noise(
+    image: Image, *, sigma: Sequence[float] | None, noise: str | NoiseModel, threads: int = 1
+) -> NoiseModel:
     """`noise` is what to estimate, a saved model's path, or a model. `sigma` states white Gaussian noise."""
     channels = channel_count(image)
     if sigma is not None:
@@ -31,9 +34,9 @@ def find_noise(image: Image, *, sigma: Sequence[float] | None, noise: str | Nois
         return white_model(sample, sigmas)
     if noise in _KINDS:
         colours = [group for group in channel_groups(image) if len(group) == 3]
-        return estimate_model(
-            read_sample(image), colours, gain=noise != "gaussian", correlation=noise == "auto"
-        )
+        sample, gain, correlation = read_sample(image), noise != "gaussian", noise == "auto"
+        with ThreadPoolExecutor(threads, "noise") as pool:
+            return estimate_model(sample, colours, gain=gain, correlation=correlation, each=pool.map)
     model = noise if isinstance(noise, NoiseModel) else load_model(noise, image.name)
     if len(model.channels) != channels:
         raise InputError(

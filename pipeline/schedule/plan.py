@@ -28,6 +28,8 @@ _REGION_SIDE = 2048
 _PROGRAM_BYTES = 400_000_000
 """Python, the libraries and the compiler, and what the noise sampler and the writers leave behind."""
 
+_CHANNEL_ESTIMATE_BYTES = 60_000_000
+
 _DEFAULT_BYTES_PER_WORKER = 280_000_000
 
 
@@ -96,6 +98,11 @@ class Plan:
         """The projected peak of the process, in bytes."""
         regions, workers = min(self.regions_in_flight, self.region_count), min(self.workers, self.tile_count)
         return _PROGRAM_BYTES + regions * self._region_bytes() + workers * self._tile_bytes()
+
+    @property
+    def noise_threads(self) -> int:
+        """How many channels can be measured at once, in the memory that the regions do not need yet."""
+        return min(self.workers, 1 + (self.memory - _PROGRAM_BYTES) // _CHANNEL_ESTIMATE_BYTES)
 
     def _region_bytes(self) -> int:
         image = self.image

@@ -8,6 +8,7 @@ import pipeline
 from pipeline.image import Image
 from pipeline.noise import find_noise
 from pipeline.noise.model_file import load_model
+from pipeline.schedule.arrays import array_image
 from tests.engine.noise.scenes import cells, gaussian, poisson
 
 MODEL = {"format_version": 1, "channels": [{"sigma": 3}]}
@@ -86,6 +87,14 @@ def test_a_large_offset_with_little_noise_is_denoised():
     noisy = 1e9 + 1e-3 * gaussian((96, 96))
     assert pipeline.denoise(noisy).std() < 2e-4
     assert pipeline.denoise(noisy, sigma=1e-3).std() < 2e-4
+
+
+def test_the_model_does_not_depend_on_how_many_channels_are_measured_at_once():
+    shared = 100 * cells() + 5 * gaussian((320, 320))
+    image = array_image(shared[..., None] + gaussian((320, 320, 3), seed=2), None, None)
+    alone, together = (find_noise(image, sigma=None, noise="auto", threads=count) for count in (1, 3))
+    assert alone.colours
+    assert together == alone
 
 
 def test_each_channel_has_its_own_noise():

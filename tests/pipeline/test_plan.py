@@ -99,6 +99,11 @@ def test_a_terapixel_is_planned_in_flat_memory(tmp_path):
     assert peak < 20e6
 
 
+def test_channels_are_measured_at_once_only_where_there_is_memory_for_it():
+    assert plan_of((8, 4096, 4096), "CYX").noise_threads == 2
+    assert plan_of((8, 4096, 4096), "CYX", memory="450MB").noise_threads == 1
+
+
 def test_a_refusal_names_a_bound_that_works():
     with pytest.raises(InputError, match="--memory allows 50 MB") as refusal:
         plan_of((30000, 30000), "YX", memory="50MB")

@@ -87,6 +87,8 @@ YARDSTICKS = {
 PEERS = [
     *YARDSTICKS.values(),
     Denoiser("bm3dcpu, step 3, radius 19", "bm3d", partial(_bm3dcpu, step=3, radius=19)),
+    Denoiser("bm3dcpu, step 5, radius 7", "bm3d", partial(_bm3dcpu, step=5, radius=7)),
+    Denoiser("bm3dcpu, step 6, radius 9", "bm3d", partial(_bm3dcpu, step=6, radius=9)),
     Denoiser("bm3dcpu, step 8, radius 9", "bm3d", partial(_bm3dcpu, step=8, radius=9)),
     Denoiser("OpenCV, 7×7 / 21×21", "nlm", _opencv),
     Denoiser("scikit-image, 7×7 / 21×21", "nlm", _scikit_image),

@@ -8,6 +8,7 @@ import argparse
 import statistics
 import time
 from dataclasses import dataclass, field
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -87,6 +88,15 @@ def table(rows: list[Row]) -> str:
     return "\n".join(lines)
 
 
+def outdone(rows: list[Row]) -> list[str]:
+    """Each case of a peer that is both faster and better than a row of ours, at σ = 25."""
+    return [
+        f"{peer.denoiser.name} is faster and better than {row.denoiser.name}."
+        for row, peer in product(rows, rows)
+        if row.ours and not peer.ours and peer.speed > row.speed and peer.scores[25] > row.scores[25]
+    ]
+
+
 def plot(rows: list[Row], path: Path) -> None:
     from matplotlib.figure import Figure
 
@@ -138,6 +148,8 @@ def main() -> None:
         row.scores = {sigma: mean_psnr(row.denoiser, grey, sigma) for sigma in SIGMAS}
         row.colour_score = mean_psnr(row.denoiser, colour, 25) if row.denoiser.colour else None
     print(table(rows))
+    if not arguments.speed_only:
+        print("\n".join(outdone(rows)) or "No peer is both faster and better than a row of ours.")
     if arguments.plot:
         plot(rows, arguments.plot)
 

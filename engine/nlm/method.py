@@ -16,14 +16,7 @@ class Nlm(MultiScale):
     presets: ClassVar[dict[str, dict[str, Any]]] = {
         "fast": {"search_radius": 3, "h": 0.75, "scales": 1},
         "default": {},
-        "best": {
-            "patch_size": 7,
-            "search_radius": 7,
-            "h": 0.55,
-            "aggregation": "averaged",
-            "own_weight": 0.001,
-            "scales": 3,
-        },
+        "best": {"search_radius": 8, "h": 0.6, "scales": 3},
     }
 
     scales: int = scales(2)

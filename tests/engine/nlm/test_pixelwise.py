@@ -11,7 +11,7 @@ AUTOMATIC = {"adaptive": "best-match", "h": 1.0, "power": 2, "noise_correction":
 @pytest.mark.parametrize(
     ("settings", "covariance", "shape"),
     [
-        ({"search_radius": 1}, white(), (4, 200)),
+        ({"search_radius": 1}, white(), (4, 270)),
         ({"search_radius": 1, "centre_weight": 0.2, "kernel_width": 1.5}, correlated(), (100, 4)),
         ({"search_radius": 3, "adaptive": "deviation", "own_weight": 0.1}, correlated(3), (9, 18)),
         ({"search_radius": 2, "adaptive": "best-match", "noise_correction": 0.5}, correlated(3), (9, 10)),
@@ -49,7 +49,7 @@ def test_an_adaptive_h_keeps_extreme_planes_finite(kind, adaptive, scale):
 
 @pytest.mark.parametrize("kind", [NlmPixel, NlmRibm])
 def test_the_best_match_does_not_depend_on_the_tile(kind):
-    (stage,), noisy = kind(**AUTOMATIC).stages(), scene((110, 210))
+    (stage,), noisy = kind(**AUTOMATIC).stages(), scene((110, 270))
     tile = run(stage, noisy, rows=range(40, 101), columns=range(93, 130))
     np.testing.assert_array_equal(tile, run(stage, noisy)[:, 40:101, 93:130])
 

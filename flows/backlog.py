@@ -8,7 +8,7 @@ from flows.scan import Scan, output_stems, under
 from flows.settling import has_settled
 from flows.steps import is_done
 from pipeline.credentials import redact
-from pipeline.errors import InputError
+from pipeline.errors import IncompleteSetError, InputError
 from pipeline.formats.files import is_local
 from pipeline.job import Job
 from pipeline.resume.fingerprint import fingerprint
@@ -46,7 +46,7 @@ class Backlog:
             source = open_input(path, self._job)
         except InputError as error:
             # Half a file cannot be opened, and nor can a set whose other files are still to come.
-            awaited = os.path.dirname(path) if "multi-file" in str(error) else path
+            awaited = os.path.dirname(path) if isinstance(error, IncompleteSetError) else path
             if not has_settled([awaited], self._settle_seconds):
                 return "copying"
             source = open_input(path, self._job)

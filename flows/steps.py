@@ -10,6 +10,7 @@ from prefect.states import State
 from engine.jit import on_compile
 from flows.artifacts import publish_report
 from flows.progress import RunProgress
+from pipeline.cautions import cautions
 from pipeline.errors import InputError
 from pipeline.formats.storage import exists
 from pipeline.job import Job
@@ -51,6 +52,8 @@ def run_steps(path: str, job: Job, *, redo: bool) -> dict[str, Any] | None:
         for warning in run.warnings:
             progress.warn(warning)
         noises = step("find-noise", find_noises)(run)
+        for caution in cautions(run.plans, noises, job):
+            progress.warn(caution)
         reused = step("denoise", denoise_images)(run, noises, progress)
         report = step("finish", finish)(run, noises, reused)
     progress.note("Wrote {output} in {seconds:.1f} s ({megapixels_per_second:.3g} MP/s)".format(**report))

@@ -64,6 +64,8 @@ class _Parser(argparse.ArgumentParser):
         self._negative_number_matcher = re.compile(r"-(\.?\d|inf)")
 
     def error(self, message: str) -> NoReturn:
+        if re.fullmatch(r"unrecognized arguments: [^-].*\.(tiff?|zarr|png)/?", message, re.IGNORECASE):
+            message += ". Give one input, and the output after -o"
         raise InputError(f"{message}. See `{self.prog} --help`.")
 
 

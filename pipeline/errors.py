@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class OutputClaimedError(InputError):
     """A live run is writing the same output."""
+
+
+class IncompleteSetError(InputError):
+    """A file of an image that spans several is missing."""

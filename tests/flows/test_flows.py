@@ -339,3 +339,9 @@ def test_one_command_serves_a_folder_and_pauses_its_schedule_when_stopped(api, t
 def test_a_server_is_not_started_on_a_port_in_use(api):
     with pytest.raises(pipeline.InputError, match="is in use"), local_server(api.base_url.port):
         pass
+
+
+def test_a_flow_logs_what_the_command_would_warn_of(api, tmp_path, caplog):
+    tifffile.imwrite(tmp_path / "dim.tif", np.random.default_rng(0).poisson(2, (64, 64)).astype(np.uint8))
+    flows.denoise_image(tmp_path / "dim.tif", **QUICK)
+    assert "--dtype float32 keeps both" in caplog.text

@@ -97,6 +97,7 @@ def test_methods_lists_parameters_whose_defaults_can_be_set(run):
     [
         ("", "--help"),
         ("denoise in.tif --sigmas 3", "--sigmas"),
+        ("denoise in.tif out.tif", "the output after -o"),
         ("denoise missing.tif", "missing.tif"),
         ("denoise empty.tif", "empty"),
         ("denoise notes/keep.txt", "keep.txt"),

@@ -6,7 +6,7 @@ from xml.etree.ElementTree import Element, fromstring
 
 import numpy as np
 
-from pipeline.errors import InputError
+from pipeline.errors import IncompleteSetError, InputError
 from pipeline.formats.files import beside, is_file, open_file, read_file
 from pipeline.formats.signatures import format_of
 from pipeline.formats.tiff.pages import Page, Series, damaged, open_tiff_file, parsing, walk
@@ -91,7 +91,7 @@ class OmeSet:
     def _member(self, name: str) -> str:
         path = beside(self._home, name)
         if path not in self._pages and not is_file(path):
-            raise InputError(
+            raise IncompleteSetError(
                 f"{self._home} is part of a multi-file OME-TIFF set, and {path} is missing. "
                 "Put all the files of the set in one folder, under their first names."
             )

@@ -49,7 +49,7 @@ def open_tiff(path: str, series: int | None = None) -> Source:
                     if len(found) == 1:
                         raise
                     others = f"This is series {number} of 0 to {len(found) - 1}; --series picks another."
-                    raise InputError(f"{error} {others}") from error
+                    raise type(error)(f"{error} {others}") from error
             omitted += tags.not_read(found[0].key)
             if blank := sum(page is None for each in found for page in each.pages):
                 omitted.append(f"that {blank} planes were never acquired (they are written as zeros)")

@@ -19,8 +19,8 @@ from engine.bm3d.transforms import TRANSFORMS
 from engine.jit import inlined, kernel
 from engine.simd import Array, Buffer, Value, aligned_zeros, transpose, unrolled
 
-_AHEAD = PATCH + 7
-"""Rows. Each row of a strip lies in another page of memory, so the CPU does not foresee it."""
+_AHEAD = 8
+"""Rows are fetched so far ahead. Each lies in another page of memory, so the CPU does not foresee it."""
 
 
 class _Scratch(NamedTuple):
@@ -91,6 +91,7 @@ def _filter(largest: int, wiener: bool, transform: str, across: str) -> Callable
             first, stop = strips[strip], strips[strip + 1]
             left = groups.columns[first] - radius
             span = groups.columns[stop - 1] + radius + PATCH - left
+            # The columns that no later strip reaches.
             done = groups.columns[stop] - radius - left if stop < len(groups.columns) else span
             scratch.sum_ring[:] = 0
             scratch.weight_ring[:] = 0
@@ -100,12 +101,13 @@ def _filter(largest: int, wiener: bool, transform: str, across: str) -> Callable
             for y in range(rows[0] - 2 * radius, halo + len(estimate) + radius):
                 if y <= rows[-1]:
                     corner, place = (y + radius) * stride + left, (y + radius) % window * ring_width
+                    ahead = corner + (PATCH + _AHEAD) * stride
                     for x in range(0, span, PATCH):
                         x = min(x, span - PATCH)
-                        _prefetch(noisy, corner + x + _AHEAD * stride)
+                        _prefetch(noisy, ahead + x)
                         _enter(noisy, corner + x, stride, scratch.noisy_ring, place + x, transform)
                         if wiener:
-                            _prefetch(pilot, corner + x + _AHEAD * stride)
+                            _prefetch(pilot, ahead + x)
                             _enter(pilot, corner + x, stride, scratch.pilot_ring, place + x, transform)
                 top = (y - radius) % window * ring_width
                 if row < len(rows) and y == rows[row]:
@@ -124,7 +126,9 @@ def _filter(largest: int, wiener: bool, transform: str, across: str) -> Callable
                     row += 1
                 if y >= rows[0]:
                     for x in range(0, span, PATCH):
-                        _prefetch(estimate, (y - radius - halo + 4) * estimate.shape[1] + left - halo + x)
+                        _prefetch(
+                            estimate, (y - radius - halo + _AHEAD) * estimate.shape[1] + left - halo + x
+                        )
                         _leave(scratch, top + x, totals, x, transform)
                 if y - radius >= halo:
                     finish_row(totals, span, done, estimate, y - radius - halo, left - halo)

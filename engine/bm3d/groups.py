@@ -12,7 +12,7 @@ from engine.simd import Array
 
 PATCH = 8
 AREA = PATCH * PATCH
-LARGEST_RADIUS = 22  # whose 45² offsets have ranks that fit in 11 bits
+LARGEST_RADIUS = 22  # a larger one would take another bit of the distance for the rank, in matching's keys
 
 
 class Groups(NamedTuple):

@@ -21,7 +21,7 @@ from engine.jit import inlined, kernel, unsigned
 from engine.simd import LANES, Array, Value, aligned_zeros, unrolled
 
 CELL = 4
-_RANK_MASK = 2047
+_RANK_MASK = 2 ** ((2 * LARGEST_RADIUS + 1) ** 2).bit_length() - 1
 _WORST_KEY = np.iinfo(np.int32).max
 _PHASE = -(-(LANES + 2 * LARGEST_RADIUS // CELL + 1) // LANES) * LANES
 """Room for every fourth pixel of a row of a band: the cells of the lanes, and their search windows."""
@@ -135,7 +135,7 @@ def _search(size: int) -> Callable[..., None]:
                     _copy_cells(scratch, corner + radius * _ROW + phase * _PHASE + shift, x)
                 scratch.best[:] = _WORST_KEY
                 for run in range(len(offsets.starts)):
-                    slot = run * CELL & batch - 1
+                    slot = (run * CELL) & (batch - 1)
                     _compare(scratch, corner, offsets, run, slot)
                     if slot == batch - CELL:
                         keep_smallest(scratch.best, scratch.fresh, batch)
@@ -155,7 +155,7 @@ def _read_band(guide: Guide, left: int, width: int, band: Array) -> None:
         for x in range(width):
             at = y, unsigned(left + x)
             mixed = guide.estimate[at] + (guide.noisy[at] - guide.estimate[at]) * guide.noisy_share
-            band[y, x & CELL - 1, unsigned(x) // unsigned(CELL)] = mixed
+            band[y, x & (CELL - 1), unsigned(x) // unsigned(CELL)] = mixed
 
 
 @inlined

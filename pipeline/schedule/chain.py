@@ -4,6 +4,7 @@ Every array in the graph is (planes, channels, y, x), and has one chunk for each
 stages need around the region is folded into the edge chunks, and each stage uses up its share of it.
 """
 
+import uuid
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -41,6 +42,8 @@ class Chain:
         extent = widen(plan.image, box, plan.reach)
         self._origin = [extent[plan.image.axes.index(axis)].start for axis in "YX"]
         self._core = [box[plan.image.axes.index(axis)] for axis in "YX"]
+        # A name spares dask from hashing the pixels to make one up. Its cache needs one of each region's own.
+        self._name = uuid.uuid4().hex
         self._stored, self._valid = read_stored(plan.image, extent)
 
     def compute(self, scheduler: Callable[..., Any]) -> Block:
@@ -99,8 +102,8 @@ class Chain:
             *(self._spans(a, rim) for a in (0, 1)),
         )
         chunks = tuple(box_shape(tuple(along)) for along in spans)
-        # A name spares dask from hashing the region's pixels to make one up.
-        return {"name": name, "chunks": chunks, "dtype": dtype, "meta": np.empty((0, 0, 0, 0), dtype)}
+        meta = np.empty((0, 0, 0, 0), dtype)
+        return {"name": f"{name}-{self._name}", "chunks": chunks, "dtype": dtype, "meta": meta}
 
     def _spans(self, axis: int, rim: int) -> list[slice]:
         """The chunks along Y (0) or X (1), in the coordinates of the plane."""

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import tifffile
 import zarr
+from dask.callbacks import Callback
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
@@ -162,3 +163,13 @@ def test_strength_scales_the_assumed_noise():
 def test_a_bad_array_is_refused(array, settings, message):
     with pytest.raises(pipeline.InputError, match=message):
         pipeline.denoise(array, **settings)
+
+
+def test_no_two_calls_share_a_task_that_a_dask_cache_could_skip():
+    graphs = []
+    with Callback(start=lambda graph: graphs.append(set(graph))):
+        for seed in range(2):
+            pipeline.denoise(np.random.default_rng(seed).normal(size=(40, 50)), "nlm", sigma=1)
+    first, second = graphs
+    assert first
+    assert not first & second

@@ -47,7 +47,7 @@ class Job(BaseModel):
     method: str = "bm3d"
     preset: Literal["fast", "default", "best"] = "default"
     parameters: dict[str, Any] = {}
-    """The method's own, where they differ from the preset."""
+    """The method's own, as given. They win over the preset."""
     sigma: Annotated[tuple[_Level, ...], Field(min_length=1)] | None = None
     noise: str | InstanceOf[NoiseModel] = "auto"
     strength: Annotated[_Level, Field(gt=0)] = 1.0
@@ -174,7 +174,8 @@ def _bad_value(name: str, value: Any, error: ValidationError) -> InputError:
     reason = error.errors()[0]["msg"].removeprefix("Value error, ").replace("Input should", "it must")
     if name == "memory":
         reason = "it must be a size such as 2GB"
-    return InputError(f"{name} cannot be {value!r}: {reason.rstrip('.')}.")
+    shown = "this table" if isinstance(value, Mapping) else repr(value)
+    return InputError(f"{name} cannot be {shown}: {reason.rstrip('.')}.")
 
 
 def _suggestion(name: str, known: Iterable[str]) -> str:

@@ -10,6 +10,9 @@ from pipeline.errors import InputError
 
 _FORMAT_VERSION = 1
 
+ESTIMATES = ("auto", "gaussian", "poisson-gaussian")
+"""The values of `noise` that are not paths."""
+
 
 def read_job_file(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The settings, not yet validated. Paths in the file are relative to the file."""
@@ -26,9 +29,11 @@ def read_job_file(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise InputError(
             f'The job file {path} is not TOML: {error}. Write lines such as method = "nlm".'
         ) from None
-    version = settings.pop("format_version", _FORMAT_VERSION)
-    if not isinstance(version, int):
-        raise InputError(f"In the job file {path}, format_version must be a whole number, without quotes.")
+    version = settings.pop("format_version", 1)  # A file without one is of the first, in every release.
+    if type(version) is not int or version < 1:
+        raise InputError(
+            f"In the job file {path}, format_version must be a whole number from 1, without quotes."
+        )
     if version != _FORMAT_VERSION:
         raise InputError(
             f"The job file {path} has format_version {version!r}, and this release reads {_FORMAT_VERSION}. "
@@ -38,6 +43,6 @@ def read_job_file(path: str | os.PathLike[str]) -> dict[str, Any]:
         settings["parameters"] = settings.pop("set")
     for key in ("output", "noise"):
         value = settings.get(key)
-        if isinstance(value, str) and "://" not in value and Path(value).suffix:
+        if isinstance(value, str) and "://" not in value and value not in ("", *ESTIMATES):
             settings[key] = str(Path(path).parent / os.path.expanduser(value))
     return settings

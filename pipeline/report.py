@@ -1,6 +1,6 @@
 """The facts of a job as JSON values: what `info` prints, and what a run reports and stores in its output."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
@@ -61,6 +61,11 @@ def with_timing(description: dict[str, Any], seconds: float, reused: Reused) -> 
         "seconds": round(seconds, 3),
         "megapixels_per_second": float(f"{rate:.4g}"),
     }
+
+
+def is_from_newer_release(report: Mapping[str, Any]) -> bool:
+    version = report.get("format_version")
+    return isinstance(version, int) and version > _FORMAT_VERSION
 
 
 def _describe_image(plan: Plan, noise: NoiseModel, job: Job) -> dict[str, Any]:

@@ -11,11 +11,10 @@ from numpy.typing import NDArray
 from engine.noise import NoiseModel, estimate_model, white_model
 from pipeline.errors import InputError
 from pipeline.image import Image
+from pipeline.job_file import ESTIMATES
 from pipeline.noise.model_file import load_model
 from pipeline.noise.sample import read_sample
 from pipeline.planes import channel_count, channel_groups
-
-_KINDS = ("auto", "gaussian", "poisson-gaussian")
 
 
 def find_noise(
@@ -32,7 +31,7 @@ def find_noise(
         if image.colour:
             sigmas = _without_empty_colours(image, sample, sigmas)
         return white_model(sample, sigmas)
-    if noise in _KINDS:
+    if noise in ESTIMATES:
         colours = [group for group in channel_groups(image) if len(group) == 3]
         sample, gain, correlation = read_sample(image), noise != "gaussian", noise == "auto"
         with ThreadPoolExecutor(threads, "noise") as pool:

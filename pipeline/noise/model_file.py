@@ -7,6 +7,7 @@ import fsspec
 
 from engine.noise import NoiseModel
 from pipeline.errors import InputError
+from pipeline.report import is_from_newer_release
 
 _MOST_BYTES = 2**26
 _REMEDY = "Save one with `info IMAGE --json > FILE.json`."
@@ -33,6 +34,8 @@ def load_model(path: str, image_name: str = "") -> NoiseModel:
 def _pick(document: Any, image_name: str) -> Any:
     if not isinstance(document, dict):
         return document
+    if "channels" not in document and is_from_newer_release(document):
+        raise ValueError("it is the report of a newer tiledenoise, so upgrade to read it")
     images = document.get("images")
     if isinstance(images, list) and len(images) > 1:
         named = [entry for entry in images if isinstance(entry, dict) and entry.get("name") == image_name]

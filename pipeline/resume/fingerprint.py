@@ -5,7 +5,6 @@ import itertools
 import json
 import os
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -16,12 +15,11 @@ from pipeline.formats.files import is_local, locate
 from pipeline.formats.storage import walk
 from pipeline.image import Source
 from pipeline.job import Job
+from pipeline.job_file import ESTIMATES
 from pipeline.noise.model_file import load_model
 
 _SCHEDULE = {"output", "overwrite", "tile", "workers", "memory", "scheduler"}
 """The settings that change no pixel. Any other, present or future, counts."""
-
-_ESTIMATES = ("auto", "gaussian", "poisson-gaussian")
 
 _REVISIONS = ("ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "modify", "created")
 """What file systems call the mark that changes when a file is written, the surest first."""
@@ -53,11 +51,10 @@ def program_digest() -> str:
 
 
 def _settings_digest(source: Source, job: Job) -> str:
-    """Only what differs from the defaults counts, so a release with a new setting makes no output stale."""
-    defaults, preset = dict(Job()), asdict(job.model_copy(update={"parameters": {}}).denoiser)
+    """What was asked for. So neither a new setting nor a retuned preset changes it in a later release."""
+    defaults = dict(Job())
     settings = {name: value for name, value in job if name not in _SCHEDULE and value != defaults[name]}
-    settings["parameters"] = {name: value for name, value in job.parameters.items() if value != preset[name]}
-    if job.noise not in _ESTIMATES:
+    if job.noise not in ESTIMATES:
         settings["noise"] = [
             (job.noise if isinstance(job.noise, NoiseModel) else load_model(job.noise, image.name)).to_dict()
             for image in source.images

@@ -18,7 +18,7 @@ PIXELS_VERSION = 1
 class ResumeRecord(BaseModel):
     format_version: int = _FORMAT_VERSION
     fingerprint: dict[str, str]
-    pixels_version: int = PIXELS_VERSION
+    pixels_version: int
     noises: list[dict[str, Any]]
     """A model for each image. It is not measured again, as another CPU might round it differently."""
     staging: str

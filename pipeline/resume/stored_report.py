@@ -6,10 +6,12 @@ from xml.etree.ElementTree import ParseError, fromstring
 
 from tifffile import TiffFile
 
+from pipeline.errors import InputError
 from pipeline.formats.files import is_file, open_file
 from pipeline.formats.storage import read_if_present
 from pipeline.formats.tiff import gdal, record
 from pipeline.formats.zarr.record import KEY
+from pipeline.report import is_from_newer_release
 
 
 def read_report(output: str) -> dict[str, Any] | None:
@@ -21,6 +23,9 @@ def read_report(output: str) -> dict[str, Any] | None:
             stored = json.loads(items.findtext(f"Item[@name='{record.NAME}']") or "")
         else:
             stored = json.loads(read_if_present(f"{output}/zarr.json") or "")["attributes"][KEY]
-        return dict(stored["report"])
+        report = dict(stored["report"])
     except (ValueError, LookupError, TypeError, ParseError):
         return None
+    if is_from_newer_release(report):
+        raise InputError(f"{output} was written by a newer tiledenoise. Upgrade, or choose another output.")
+    return report

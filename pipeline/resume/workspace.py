@@ -101,6 +101,7 @@ class Workspace:
         self._confirm()
         record = ResumeRecord(
             fingerprint=self.fingerprint,
+            pixels_version=PIXELS_VERSION,
             noises=[noise.to_dict() for noise in noises],
             staging=_STAGING + uuid.uuid4().hex[:12],
         )

@@ -39,6 +39,8 @@ def test_a_job_file_from_windows_works_and_flags_win(tmp_path, encoding, table):
         ("[parameters]\nserch_radius = 9", "Did you mean 'search_radius'"),
         ("[parameters]\ntile = 9", "tile is a setting of the job"),
         ("format_version = 2", "Upgrade"),
+        ("format_version = true", "whole number"),
+        ("format_version = 0", "whole number"),
         ("method = nlm", "is not TOML.*line 1"),
     ],
 )
@@ -80,3 +82,9 @@ def test_a_job_file_that_cannot_be_read_gets_the_remedy_that_fits(tmp_path, cont
     (tmp_path / "job.toml").write_bytes(content)
     with pytest.raises(InputError, match=remedy):
         make_job(config=tmp_path / "job.toml")
+
+
+def test_a_noise_model_lies_beside_its_job_file_whatever_its_name(tmp_path):
+    for value, wanted in (("camera", str(tmp_path / "camera")), ("gaussian", "gaussian")):
+        (tmp_path / "job.toml").write_text(f'noise = "{value}"')
+        assert make_job(tmp_path / "job.toml").noise == wanted

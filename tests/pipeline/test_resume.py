@@ -17,6 +17,7 @@ import tifffile
 import zarr
 
 import pipeline
+from engine.nlm.method import Nlm
 from pipeline.errors import InputError, OutputClaimedError
 from pipeline.job import make_job
 from pipeline.planes import read_stored
@@ -121,10 +122,9 @@ def test_other_settings_are_never_mixed_in(change):
     assert np.array_equal(read("out.zarr"), expected(**change))
 
 
-def test_a_setting_that_is_spelt_out_is_no_other_setting():
+def test_a_default_flag_that_is_spelt_out_is_no_other_setting():
     fail_after(7)
-    radius = make_job(**JOB).denoiser.search_radius
-    assert denoise(strength=1, method="bm3d", search_radius=radius, tile=64)["tiles_reused"] == 7
+    assert denoise(strength=1, method="bm3d", noise="auto", tile=64)["tiles_reused"] == 7
 
 
 def test_a_noise_file_counts_by_its_content():
@@ -254,3 +254,11 @@ def test_a_stack_in_deep_chunks_resumes_and_gives_the_pixels_of_a_flat_one():
     denoise(input="in.zarr")
     assert zarr.open_array("out.zarr").shards == (4, 32, 32)
     assert np.array_equal(read("out.zarr"), expected(stack))
+
+
+def test_a_retuned_preset_neither_outdates_an_output_nor_passes_it_off_as_another(monkeypatch):
+    job = {"method": "nlm", "preset": "fast", "sigma": 10, "output": "out.zarr"}
+    pipeline.denoise_file("in.tif", **job)
+    monkeypatch.setitem(Nlm.presets["fast"], "h", 0.9)
+    assert output_state("in.tif", make_job(**job)) == "current"
+    assert output_state("in.tif", make_job(**job, h=0.9)) == "stale"

@@ -14,6 +14,7 @@ from typing import Any
 import numba
 import numpy as np
 from numba.core import config, event
+from numba.core.caching import FunctionCache
 from numba.core.registry import cpu_target
 
 _CONFIG_LOCK = threading.Lock()
@@ -23,6 +24,16 @@ inlined = numba.njit(inline="always")
 
 unsigned = np.uintp
 """For an index in a hot loop. A signed one is tested for counting from the end, which stops vectorising."""
+
+
+class _Cache(FunctionCache):
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """A file that a power cut or a bad copy has damaged is compiled again."""
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # Unpickling can raise anything.
+            self.flush()
+            return None
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -38,7 +49,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         with _CONFIG_LOCK, suppress(RuntimeError):  # raised when there is no source file to key on
             users_setting, config.CACHE_DIR = config.CACHE_DIR, str(folder)
             try:
-                compiled.enable_caching()
+                compiled._cache = _Cache(function)
             finally:
                 config.CACHE_DIR = users_setting
     return compiled

@@ -1,6 +1,8 @@
 import shutil
 from pathlib import Path
 
+import pytest
+
 import engine
 from tests.engine.test_targets import python
 
@@ -30,6 +32,16 @@ def test_a_kernel_is_compiled_once_until_any_engine_file_changes(tmp_path):
     with open(tmp_path / "engine/simd.py", "a") as callee:
         callee.write("# edited\n")
     assert output(tmp_path, **cache) == "compiling (1, 2, 3)\n"
+
+
+@pytest.mark.parametrize("suffix", ["nbc", "nbi"])
+def test_a_damaged_cache_is_mended(tmp_path, suffix):
+    cache = {"XDG_CACHE_HOME": str(tmp_path)}
+    output(**cache)
+    for file in tmp_path.rglob(f"*.{suffix}"):
+        file.write_bytes(file.read_bytes()[:100])
+    assert output(**cache) == "compiling (1, 2, 3)\n"
+    assert output(**cache) == "(1, 2, 3)\n"
 
 
 def test_the_cache_falls_back_to_the_temporary_folder_and_then_to_none(tmp_path):

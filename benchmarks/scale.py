@@ -58,9 +58,9 @@ def measure(*arguments: object, **environment: str) -> Run:
     return Run(*json.loads(launcher.stdout))
 
 
-def denoise(path: Path, *flags: str, **environment: str) -> Run:
+def denoise(path: Path, *flags: str, name: str = "out.zarr", **environment: str) -> Run:
     with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-        output = Path(folder, "out.zarr")
+        output = Path(folder, name)
         return measure("denoise", path, "-o", output, "--workers", 2, "--json", *flags, **environment)
 
 
@@ -124,6 +124,8 @@ def bound(inputs: Inputs) -> None:
         for size in ("500MB", "700MB", "2GB"):
             run = denoise(path, "--memory", size)
             print(f"--memory {size}: {run.seconds:.1f} s, {run.memory}")
+        run = denoise(path, "--memory", "500MB", "--dtype", "float32", name="out.tif")
+        print(f"--memory 500MB, to a float32 TIFF: {run.seconds:.1f} s, {run.memory}")
 
 
 def cores(inputs: Inputs) -> None:

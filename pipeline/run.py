@@ -31,6 +31,7 @@ from pipeline.resume.fingerprint import fingerprint, input_digest
 from pipeline.resume.staging import Staged
 from pipeline.resume.workspace import OutputState, Workspace
 from pipeline.schedule.cluster import Task, denoise_on_cluster, find_cluster
+from pipeline.schedule.machine import release_free_memory
 from pipeline.schedule.orders import Orders
 from pipeline.schedule.plan import Plan, make_plan
 from pipeline.schedule.regions import denoise_regions
@@ -131,7 +132,9 @@ def denoise_images(run: Run, noises: Sequence[NoiseModel], progress: Progress) -
     reused = Reused(sum(tiles), sum(pixels))
     total = sum(megapixels(image, whole(image)) for image in run.source.images)
     if reused.megapixels:
-        progress.note(f"Resuming: an earlier run did {reused.megapixels / total:.0%} of the work.")
+        progress.note(
+            f"Resuming: an earlier run did {reused.megapixels / total:.0%}. Progress counts the rest."
+        )
     with (
         find_cluster(run.job.scheduler) as client,
         progress.counting(max(total - reused.megapixels, 0)) as advance,
@@ -161,7 +164,8 @@ def finish(run: Run, noises: Sequence[NoiseModel], reused: Reused) -> dict[str, 
         # A missing shard would read as the fill value.
         if not all(Staged(path, plan).survey().all() for path, plan in zip(staged, run.plans, strict=True)):
             raise OSError(f"Denoised shards are missing from {workspace.folder}. Run again to redo them.")
-        write_output(source, staged, workspace.output, destination, report())
+        release_free_memory()
+        write_output(source, staged, workspace.output, destination, report(), run.plans[0].workers)
         if input_digest(source) != workspace.fingerprint["input"]:
             raise InputError(
                 f"{source.path} changed during the run. Once it is complete, run again with --overwrite."

@@ -102,10 +102,18 @@ def check_output(source: Source, output: str, dtype: np.dtype[Any] | None) -> li
 
 
 def write_output(
-    source: Source, staged: Sequence[str], output: str, destination: str, report: Mapping[str, Any]
+    source: Source,
+    staged: Sequence[str],
+    output: str,
+    destination: str,
+    report: Mapping[str, Any],
+    workers: int = 1,
 ) -> None:
     """Assembles at `destination` what is to be renamed `output`, from one staged array for each image."""
-    (write_tiff if _is_tiff(output) else write_zarr)(source, staged, output, destination, report)
+    if _is_tiff(output):
+        write_tiff(source, staged, output, destination, report, workers)
+    else:
+        write_zarr(source, staged, output, destination, report)
 
 
 def _is_tiff(output: str) -> bool:

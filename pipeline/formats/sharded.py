@@ -27,7 +27,9 @@ def zarr_store(path: str) -> str | Path:
 
 
 def store_pixels(image: Image, path: str) -> Any:
-    """Write the image's pixels to a new Zarr v3 array at `path`, replacing what is there, and return it."""
+    """Write the image's pixels to a new Zarr v3 array at `path`, replacing what is there, and open it."""
+    from pipeline.formats.zarr.pixels import open_pixels  # That package's writers import this module.
+
     chunks, shards = _layout(image)
     array = zarr.create_array(
         zarr_store(path),
@@ -41,7 +43,7 @@ def store_pixels(image: Image, path: str) -> Any:
     )
     for box in boxes(image.shape, shards):
         array[box] = np.broadcast_to(image.pixels[box], [cut.stop - cut.start for cut in box])
-    return array
+    return open_pixels(path)
 
 
 def wait_for_zarr() -> None:

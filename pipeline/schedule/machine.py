@@ -1,5 +1,7 @@
 """What this process may use of the machine."""
 
+import ctypes
+import sys
 from pathlib import Path
 
 import psutil
@@ -20,3 +22,9 @@ def memory_limit() -> int:
         except (OSError, ValueError):  # No such control group, or "max".
             continue
     return min(limits)
+
+
+def release_free_memory() -> None:
+    """glibc keeps what a thread has freed for that thread, where the next step of a job cannot use it."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)

@@ -28,6 +28,9 @@ _REGION_SIDE = 2048
 _PROGRAM_BYTES = 400_000_000
 """Python, the libraries and the compiler, and what the noise sampler and the writers leave behind."""
 
+_GRAPH_BYTES = 100_000
+"""For each pass over a tile: its own task, and those that fetch its neighbours' edges."""
+
 _CHANNEL_ESTIMATE_BYTES = 60_000_000
 
 _DEFAULT_BYTES_PER_WORKER = 280_000_000
@@ -115,7 +118,8 @@ class Plan:
         if may_have_gaps(image):
             per_sample += 2 + 4  # Where they are valid, and the noisy planes before their gaps are filled.
         encoding = 2 * math.prod(shard_shape(image)) * self.dtype.itemsize
-        return samples * per_sample + image.read_bytes + encoding
+        graph = self.tiles_in(next(self.regions())) * len(self.passes) * _GRAPH_BYTES
+        return samples * per_sample + image.read_bytes + encoding + graph
 
     def _tile_bytes(self) -> int:
         channels, halo = 3 if self.image.colour else 1, max(self.halos)
@@ -140,10 +144,11 @@ def make_plan(image: Image, job: Job) -> Plan:
         if fitting := next((plan for plan in candidates if plan.memory <= limit), None):
             return fitting
     least = math.ceil(min(plan.memory for plan in plans) / 1e6)
-    cause = f"{'--memory allows' if job.memory else 'this machine has'} {bound / 1e6:.0f} MB"
+    allowed = f"{bound / 1e6:.0f} MB" if bound >= 1e6 else f"{bound} bytes"
+    cause = f"{'--memory allows' if job.memory else 'this machine has'} {allowed}"
     remedy = f"Give --memory {least}MB or more" if job.memory else "Run it where there is more memory"
-    if job.tile and job.tile > _TILES[-1]:
-        remedy += ", or try a smaller --tile"
+    if job.tile and job.tile != _TILES[-1]:
+        remedy += ", or leave out --tile"
     raise InputError(f"This job needs {least} MB, and {cause}. {remedy}.")
 
 

@@ -111,10 +111,18 @@ def test_a_refusal_names_a_bound_that_works():
     assert plan_of((30000, 30000), "YX", memory=f"{least}MB").memory <= int(least) * 1e6
 
 
-@pytest.mark.parametrize(("shape", "dtype"), [((1100, 1300), "uint16"), ((600, 700, 3), "float64")])
-def test_a_run_allocates_no_more_than_is_projected(shape, dtype):
+def test_a_bound_without_a_unit_is_shown_in_bytes():
+    with pytest.raises(InputError, match="--memory allows 2 bytes"):
+        plan_of((100, 100), "YX", memory="2")
+
+
+@pytest.mark.parametrize(
+    ("shape", "dtype", "tile"),
+    [((1100, 1300), "uint16", None), ((600, 700, 3), "float64", None), ((400, 400), "uint8", 1)],
+)
+def test_a_run_allocates_no_more_than_is_projected(shape, dtype, tile):
     array = np.random.default_rng(0).integers(0, 99, shape).astype(dtype)
-    options = {"workers": 2, "nodata": 0}
+    options = {"workers": 2, "nodata": 0, "tile": tile}
     noise = pipeline.estimate_noise(array, noise="gaussian")
     pipeline.denoise(array[:40, :40], noise=noise, **options)
     tracemalloc.start()

@@ -10,7 +10,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import zarr
 from tifffile import FILETYPE, TiffWriter
 
 from pipeline.formats.files import is_local, locate
@@ -21,6 +20,7 @@ from pipeline.formats.tiff.geotiff import Tag, georeference_tags
 from pipeline.formats.tiff.layout import Layout, is_ome
 from pipeline.formats.tiff.ome_xml import ome_xml
 from pipeline.formats.tiff.units import MICROMETERS
+from pipeline.formats.zarr.pixels import open_pixels
 from pipeline.image import Image, Source
 
 _SMALLEST_OVERVIEW = 512
@@ -29,22 +29,25 @@ _CLASSIC_BYTES = 2**32 - 2**25
 
 
 def write_tiff(
-    source: Source, staged: Sequence[str], output: str, destination: str, report: Mapping[str, Any]
+    source: Source,
+    staged: Sequence[str],
+    output: str,
+    destination: str,
+    report: Mapping[str, Any],
+    workers: int,
 ) -> None:
-    arrays: list[Any] = [zarr.open_array(path, mode="r") for path in staged]
+    arrays = [open_pixels(path) for path in staged]
     images = [
-        replace(
-            image, pixels=array, dtype=np.dtype(array.dtype), nodata=_nodata(image, np.dtype(array.dtype))
-        )
+        replace(image, pixels=array, dtype=array.dtype, nodata=_nodata(image, array.dtype))
         for image, array in zip(source.images, arrays, strict=True)
     ]
     if is_local(destination):
-        _write(images, destination, is_ome(output), report)
+        _write(images, destination, is_ome(output), report, workers)
         return
     # A TIFF is patched as it grows, which an object store does not allow.
     with tempfile.TemporaryDirectory() as folder:
         local = os.path.join(folder, "output.tif")
-        _write(images, local, is_ome(output), report)
+        _write(images, local, is_ome(output), report, workers)
         system, inner = locate(destination)
         system.put_file(local, inner)
 
@@ -53,7 +56,7 @@ def _nodata(image: Image, dtype: np.dtype[Any]) -> float | None:
     return None if image.nodata is None else as_pixel(image.nodata, dtype)
 
 
-def _write(images: Sequence[Image], path: str, ome: bool, report: Mapping[str, Any]) -> None:
+def _write(images: Sequence[Image], path: str, ome: bool, report: Mapping[str, Any], workers: int) -> None:
     layouts = [Layout.of(image, image.dtype, ome=ome) for image in images]
     scratch = f"{path}.overviews"
     big = sum(map(_most_bytes, layouts)) > _CLASSIC_BYTES
@@ -75,10 +78,17 @@ def _write(images: Sequence[Image], path: str, ome: bool, report: Mapping[str, A
                     subifds=None if plain else len(levels) or None,
                     description=None if number else description,
                     metadata=notes,
+                    maxworkers=workers,
                 )
                 for depth, level in enumerate(levels, 1):
                     _write_level(
-                        writer, level, 2**depth, [], subfiletype=FILETYPE.REDUCEDIMAGE, metadata=notes
+                        writer,
+                        level,
+                        2**depth,
+                        [],
+                        subfiletype=FILETYPE.REDUCEDIMAGE,
+                        metadata=notes,
+                        maxworkers=workers,
                     )
                 if is_one_page(layouts) and layout.image.valid is not None:
                     for level in [layout, *levels] if plain else [layout]:
@@ -127,7 +137,7 @@ def _write_level(writer: TiffWriter, layout: Layout, factor: int, extra: list[Ta
         predictor=layout.dtype.kind != "f" and layout.dtype.itemsize <= 4 and layout.sizes["X"] > 1,
         software="tiledenoise",
         extratags=extra,
-        buffersize=2**24,
+        buffersize=2**23,
         **_colour_options(layout),
         **_resolution_options(image, factor),
         **options,

@@ -1,4 +1,5 @@
 import json
+import tracemalloc
 from dataclasses import replace
 
 import fsspec
@@ -286,3 +287,15 @@ def test_an_output_of_a_later_release_is_refused(tmp_path):
     (tmp_path / "a.tif").write_bytes(content.replace(b'"format_version": 1', b'"format_version": 2'))
     with pytest.raises(InputError, match="newer tiledenoise"):
         open_source(str(tmp_path / "a.tif"))
+
+
+def test_many_interleaved_bands_are_assembled_without_holding_them_all(tmp_path):
+    shape, staged, output = (512, 600, 64), str(tmp_path / "staged"), str(tmp_path / "out.tif")
+    array = zarr.create_array(staged, shape=shape, dtype="f8", chunks=(512, 512, 1), shards=(512, 512, 8))
+    for band in range(0, 64, 8):
+        array[..., band : band + 8] = 1
+    tracemalloc.start()
+    write_output(source_of(image_of(array, "YXS")), [staged], output, output, {}, workers=2)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < array.nbytes / 2

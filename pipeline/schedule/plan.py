@@ -28,6 +28,9 @@ _REGION_SIDE = 2048
 _PROGRAM_BYTES = 400_000_000
 """Python, the libraries and the compiler, and what the noise sampler and the writers leave behind."""
 
+_HEAP_SLACK = 1.5
+"""The allocator keeps freed blocks for each thread, which over many regions adds up to this factor."""
+
 _GRAPH_BYTES = 100_000
 """For each pass over a tile: its own task, and those that fetch its neighbours' edges."""
 
@@ -119,7 +122,7 @@ class Plan:
             per_sample += 2 + 4  # Where they are valid, and the noisy planes before their gaps are filled.
         encoding = 2 * math.prod(shard_shape(image)) * self.dtype.itemsize
         graph = self.tiles_in(next(self.regions())) * len(self.passes) * _GRAPH_BYTES
-        return samples * per_sample + image.read_bytes + encoding + graph
+        return int(samples * per_sample * _HEAP_SLACK) + image.read_bytes + encoding + graph
 
     def _tile_bytes(self) -> int:
         channels, halo = 3 if self.image.colour else 1, max(self.halos)

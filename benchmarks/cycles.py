@@ -62,12 +62,13 @@ def main() -> None:
     noise = pipeline.estimate_noise(pixels)
     planes = (pixels[None] / np.float32(noise.to_dict()["channels"][0]["sigma"])).astype(np.float32)
     hard, wiener = method.stages()
+    pipeline.denoise(pixels, noise=noise)  # Loading the kernels calls other functions that are named `match`.
 
     def padded(planes: Array) -> Array:
         return np.pad(planes, [(0, 0), (hard.halo, hard.halo), (hard.halo, hard.halo)], "symmetric")
 
     steps: dict[str, list[float]] = {"match": [], "filter_groups": [], "whole call": []}
-    for _ in range(8):
+    for _ in range(20):
         tile, white = Tile(range(SIDE), range(SIDE), (SIDE, SIDE)), np.ones((1, 1, 1))
         with cProfile.Profile() as profile:
             wiener(padded(planes), padded(hard(padded(planes), None, tile, white)), tile, white)
@@ -79,7 +80,8 @@ def main() -> None:
         steps["whole call"].append(time.perf_counter() - start)
 
     peak, needed = peak_rate(), operations(method)
-    times = {name: float(np.median(seconds)) / SIDE**2 for name, seconds in steps.items()}
+    # The best turn of each, since the rest is a small difference between them.
+    times = {name: min(seconds) / SIDE**2 for name, seconds in steps.items()}
     whole = times.pop("whole call")
     print(f"Peak: {peak / 1e9:.0f} billion operations a second, on {LANES} lanes")
     for name, seconds in times.items():

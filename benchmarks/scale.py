@@ -97,10 +97,9 @@ def throughput(inputs: Inputs) -> None:
         pipeline.denoise(array, noise=noise, workers=1)
         return array.size / 1e6 / (time.perf_counter() - started)
 
-    one_thread = statistics.median(in_memory() for _ in range(5))
     with inputs.made(mosaic.write_tiled, side) as path:
-        run = denoise(path)
-    rate = side**2 / 1e6 / run.seconds
+        turns = [(in_memory(), side**2 / 1e6 / denoise(path).seconds) for _ in range(5)]
+    one_thread, rate = map(statistics.median, zip(*turns, strict=True))
     print(
         f"{side}² TIFF to Zarr, 2 workers: {rate:.2f} MP/s, {rate / 2 / one_thread:.0%} of twice "
         f"the one-thread in-memory {one_thread:.2f} MP/s (target ≥ 75%)"

@@ -105,13 +105,12 @@ def plot(rows: list[Row], path: Path) -> None:
     for row in rows:
         colour, point = "C3" if row.ours else "dimgrey", (row.speed, row.scores[25])
         axes.plot(*point, "o" if row.denoiser.family == "bm3d" else "s", color=colour)
-        # The yardsticks' names go below, clear of their neighbours'.
-        rise = -12 if row.denoiser in YARDSTICKS.values() else 6
-        axes.annotate(
-            row.denoiser.name, point, (0, rise), textcoords="offset points", ha="center", size=7, color=colour
-        )
+        # The peers' names go to the left, but for the NLM yardstick's, which has no room there.
+        gap, side = (6, "left") if row.ours or row.denoiser == YARDSTICKS["nlm"] else (-6, "right")
+        name = row.denoiser.name
+        axes.annotate(name, point, (gap, -2), textcoords="offset points", ha=side, size=7, color=colour)
     axes.set(xscale="log", xlabel="megapixels a second, one thread", ylabel="PSNR in dB, Set12, σ = 25")
-    axes.margins(0.12)
+    axes.margins(0.33, 0.08)
     axes.grid(alpha=0.3)
     figure.savefig(path, dpi=110)
 

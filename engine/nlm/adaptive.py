@@ -45,6 +45,7 @@ def adapt(
     core: Box,
     patch: int,
     channels: int,
+    rows: int,
 ) -> None:
     by_match = falloff.adaptation == _BEST_MATCH
     block.totals[:] = falloff.own
@@ -60,7 +61,7 @@ def adapt(
         for i in range(len(offsets.dy)):
             box = with_those_before(core, offsets.dy[i], offsets.dx[i])
             shift = shift_of(block, offsets, i)
-            weigh(block, shape, unit, i, shift, box, block.weights, patch, channels)
+            weigh(block, shape, unit, i, shift, box, block.weights, patch, channels, rows)
             for y in range(core.top, core.bottom):
                 for x in vectors(core, 0):
                     if sweep:

@@ -12,7 +12,7 @@ from engine.nlm.boxes import ROWS, sum_across, sum_down
 from engine.nlm.weights import Law
 from engine.simd import Array, Value, add_up, in_step, unrolled
 
-_ROWS_IN_STEP = 4
+ROWS_IN_STEP = 4
 
 
 class Square(NamedTuple):
@@ -52,15 +52,27 @@ def _square(block: Any, at: int, shift: int, channels: int) -> Value:
 
 @inlined
 def weigh(
-    block: Block, shape: Any, law: Law, i: int, shift: int, box: Box, into: Array, patch: int, channels: int
+    block: Block,
+    shape: Any,
+    law: Law,
+    i: int,
+    shift: int,
+    box: Box,
+    into: Array,
+    patch: int,
+    channels: int,
+    rows: int = ROWS_IN_STEP,
 ) -> None:
-    """Fill a plane with the weights at the i-th offset, `shift`, of the patches centred in the box."""
+    """Fill a plane with the weights at the i-th offset, `shift`, of the patches centred in the box.
+
+    So many `rows` are finished in step.
+    """
     for y in range(box.top, box.bottom, ROWS):
         for x in vectors(box, patch // 2):
             _start(block, shape, y, x, shift, patch, channels)
-        for row in range(0, min(ROWS, box.bottom - y), _ROWS_IN_STEP):
+        for row in range(0, min(ROWS, box.bottom - y), rows):
             for x in vectors(box, 0):
-                _finish(block, shape, law, i, y, row, x, shift, into, patch, channels)
+                _finish(block, shape, law, i, y, row, x, shift, into, patch, channels, rows)
 
 
 @unrolled
@@ -72,6 +84,7 @@ def _start(block: Any, shape: Any, y: int, x: int, shift: int, patch: int, chann
 def _finish(
     block: Any, shape: Any, law: Any, i: int, y: int, row: int, x: int, shift: int, into: Any, *sizes: int
 ) -> None:
-    distances = [shape.distance(block, y, row + n, x, shift, *sizes) for n in range(_ROWS_IN_STEP)]
+    patch, channels, rows = sizes
+    distances = [shape.distance(block, y, row + n, x, shift, patch, channels) for n in range(rows)]
     for n, weights in enumerate(in_step(lambda distance: law.weight(distance, i), distances)):
         into.store((y + row + n) * block.stride + x, weights)

@@ -12,7 +12,7 @@ from engine.jit import kernel
 from engine.nlm.adaptive import ADAPTATIONS, Falloff, adapt
 from engine.nlm.blocks import Block, block_bytes, deliver, fetch, make_block, widened
 from engine.nlm.discs import Disc, interpolated, make_disc, turn
-from engine.nlm.distances import Tapered
+from engine.nlm.distances import ROWS_IN_STEP, Tapered
 from engine.nlm.offsets import Offsets, expected_square, make_offsets, total_variance
 from engine.nlm.weights import Scaled
 from engine.simd import Array
@@ -77,6 +77,9 @@ class PixelwiseStage:
 
 @cache
 def _denoise(turned: bool, patch: int, channels: int) -> Callable[..., None]:
+    # A disc reads a plane for each of its points, and several rows of those are more than the CPU can follow.
+    rows = 1 if turned else ROWS_IN_STEP
+
     @kernel
     def denoise(
         noisy: Array,
@@ -92,7 +95,7 @@ def _denoise(turned: bool, patch: int, channels: int) -> Callable[..., None]:
                 core = fetch(block, noisy, y, x)
                 if turned:
                     turn(block, shape, widened(core, block.halo - patch // 2), patch, channels)
-                adapt(block, shape, offsets, unit, falloff, core, patch, channels)
+                adapt(block, shape, offsets, unit, falloff, core, patch, channels, rows)
                 deliver(block, core, estimate, y, x)
 
     return denoise

@@ -246,6 +246,11 @@ def in_step(function: Callable[[Value], Value], vectors: Sequence[Value]) -> lis
     return [result.shuffle(range(first, first + LANES)) for first in range(0, lanes, LANES)]
 
 
+def whole_vectors(length: int) -> int:
+    """The length, rounded up to a multiple of `LANES`."""
+    return -(-length // LANES) * LANES
+
+
 def aligned_zeros(shape: Sequence[int], dtype: DTypeLike = np.float32) -> NDArray[Any]:
     """Zeros that start on a cache line: a vector that straddles two costs twice as much to load."""
     size = math.prod(shape) * np.dtype(dtype).itemsize

@@ -10,7 +10,7 @@ import numpy as np
 
 from engine.bm3d.groups import LARGEST_RADIUS, PATCH
 from engine.jit import inlined, unsigned
-from engine.simd import LANES, Array, Buffer, Value, add_up, aligned_zeros, unrolled
+from engine.simd import LANES, Array, Buffer, Value, add_up, aligned_zeros, unrolled, whole_vectors
 
 KAISER = np.kaiser(PATCH, 2.0)
 STRIP = 128
@@ -21,7 +21,7 @@ _MARGIN = LANES  # of zeros, which the window reads to the left of the first wei
 
 def _shared_columns(radius: int) -> int:
     """The most that the patches of two strips have in common, in whole vectors."""
-    return -(-(2 * radius + PATCH - 1) // LANES) * LANES
+    return whole_vectors(2 * radius + PATCH - 1)
 
 
 _WIDTH = _MARGIN + STRIP + 2 * _shared_columns(LARGEST_RADIUS)

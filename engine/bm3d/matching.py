@@ -18,12 +18,12 @@ from numpy.typing import NDArray
 from engine.bm3d.groups import AREA, LARGEST_RADIUS, PATCH, Groups, ranked_offsets
 from engine.bm3d.selection import keep_smallest
 from engine.jit import inlined, kernel, unsigned
-from engine.simd import LANES, Array, Value, aligned_zeros, unrolled
+from engine.simd import LANES, Array, Value, aligned_zeros, unrolled, whole_vectors
 
 CELL = 4
 _RANK_MASK = 2 ** ((2 * LARGEST_RADIUS + 1) ** 2).bit_length() - 1
 _WORST_KEY = np.iinfo(np.int32).max
-_PHASE = -(-(LANES + 2 * LARGEST_RADIUS // CELL + 1) // LANES) * LANES
+_PHASE = whole_vectors(LANES + 2 * LARGEST_RADIUS // CELL + 1)
 """Room for every fourth pixel of a row of a band: the cells of the lanes, and their search windows."""
 _ROW = CELL * _PHASE
 

@@ -63,11 +63,13 @@ class Bm3dStage:
 
         estimate = np.empty((len(noisy), *tile.shape), np.float32)
         for channel in range(len(noisy)):
+            if channel == (0 if self.chessboard else 1):  # This channel and all later ones use half.
+                groups = self._every_other(groups, tile)
             multiple = self.noise_multiple * (self.chroma_strength if channel else 1)
             filter_groups(
                 noisy[channel],
                 None if previous is None else previous[channel],
-                self._every_other(groups, tile) if channel or self.chessboard else groups,
+                groups,
                 tile.columns.start - self.halo,
                 (self.transform, self.group_transform),
                 shrinkage_for(TRANSFORMS[self.transform], covariance[channel], multiple, self.sharpness),

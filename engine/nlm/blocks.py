@@ -9,7 +9,7 @@ import numpy as np
 from engine.jit import inlined
 from engine.nlm.boxes import ROWS
 from engine.nlm.offsets import Offsets
-from engine.simd import LANES, Array, Value, add_up, aligned_zeros
+from engine.simd import LANES, Array, Value, add_up, aligned_zeros, whole_vectors
 
 _LARGEST = 64, 256
 
@@ -48,7 +48,7 @@ def _block_shape(tile_shape: tuple[int, int], halo: int, largest: tuple[int, int
     height, width = (
         -(-extent // -(-extent // most)) for extent, most in zip(tile_shape, largest, strict=True)
     )
-    return height + 2 * (halo + 1) + ROWS, _whole_vectors(width) + 2 * _whole_vectors(halo)
+    return height + 2 * (halo + 1) + ROWS, whole_vectors(width) + 2 * whole_vectors(halo)
 
 
 def make_block(
@@ -57,7 +57,7 @@ def make_block(
     rows, stride = _block_shape(tile_shape, halo, largest)
     pixels, change = aligned_zeros((2, channels, rows, stride))
     (weights, totals), spare = aligned_zeros((2, 2, rows, stride))
-    band, top, left = aligned_zeros((ROWS + 1, stride)), halo + 1, _whole_vectors(halo)
+    band, top, left = aligned_zeros((ROWS + 1, stride)), halo + 1, whole_vectors(halo)
     room = rows - 2 * top - ROWS, stride - 2 * left
     return Block(pixels, change, weights, totals, spare, band, rows * stride, stride, halo, top, left, *room)
 
@@ -73,10 +73,6 @@ def block_bytes(
     tile = math.prod(extent + 2 * halo for extent in tile_shape)
     block = (2 * channels + 5 + more_planes) * math.prod(_block_shape(tile_shape, halo, largest))
     return 4 * (2 * channels * tile + block) + 2**18
-
-
-def _whole_vectors(length: int) -> int:
-    return -(-length // LANES) * LANES
 
 
 @inlined

@@ -8,10 +8,10 @@ import numpy as np
 import tifffile
 
 from benchmarks import mosaic
-from pipeline.cli import main as tiledenoise
-from pipeline.compare import compare_files
-from pipeline.job import make_job
-from pipeline.progress import Progress
+from pipeline.commands.cli import main as tiledenoise
+from pipeline.commands.compare import compare_files
+from pipeline.job.progress import Progress
+from pipeline.job.settings import make_job
 
 _FOLDER = Path("demo")
 _SIDE = 8192

@@ -23,7 +23,7 @@ import numpy as np
 from pipeline.errors import InputError
 from pipeline.formats import open_source
 from pipeline.image import Image, boxes
-from pipeline.planes import channels_in, read_stored
+from pipeline.image.planes import channels_in, read_stored
 
 _NOT_IMAGES = {".tsv", ".csv", ".md", ".txt", ".json"}
 _BLOCK_SAMPLES = 2**24

@@ -19,7 +19,7 @@ from benchmarks.peers import Picture
 from engine.methods import METHODS
 from engine.nlm.probabilistic import ValidatedStage
 from engine.stage import Tile
-from pipeline.job import make_job
+from pipeline.job.settings import make_job
 
 JOBS = Path(__file__).parents[1] / "configs" / "papers"
 SET12 = {

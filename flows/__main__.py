@@ -19,8 +19,8 @@ from prefect.types.entrypoint import EntrypointType
 from flows.folder import absolute, denoise_folder, make_folder_job
 from flows.scan import scan_folder
 from flows.server import local_server
-from pipeline.credentials import redact
 from pipeline.errors import InputError
+from pipeline.storage.credentials import redact
 
 
 def main() -> int:

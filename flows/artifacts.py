@@ -9,9 +9,9 @@ from typing import Any
 from prefect.artifacts import create_image_artifact, create_markdown_artifact
 
 from engine.noise import NoiseModel
-from pipeline.credentials import plain_errors
-from pipeline.preview import preview_png
+from pipeline.commands.preview import preview_png
 from pipeline.run import Run
+from pipeline.storage.credentials import plain_errors
 
 _MOST_NAMES = 200
 

@@ -7,14 +7,14 @@ from typing import Literal, NamedTuple
 from flows.scan import Scan, output_stems, under
 from flows.settling import has_settled
 from flows.steps import is_done
-from pipeline.credentials import redact
 from pipeline.errors import IncompleteSetError, InputError
-from pipeline.formats.files import is_local
-from pipeline.job import Job
+from pipeline.job.settings import Job
 from pipeline.resume.fingerprint import fingerprint
 from pipeline.resume.stored_report import read_report
 from pipeline.resume.workspace import Workspace
 from pipeline.run import open_input
+from pipeline.storage.credentials import redact
+from pipeline.storage.files import is_local
 
 
 class Due(NamedTuple):

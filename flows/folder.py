@@ -11,10 +11,10 @@ from flows.artifacts import publish_summary
 from flows.backlog import Backlog
 from flows.scan import scan_folder
 from flows.steps import run_steps, step
-from pipeline.credentials import plain_errors, redact
 from pipeline.errors import InputError, OutputClaimedError
-from pipeline.formats.files import is_local
-from pipeline.job import Job, make_job
+from pipeline.job.settings import Job, make_job
+from pipeline.storage.credentials import plain_errors, redact
+from pipeline.storage.files import is_local
 
 _OUTCOMES = ("denoised", "up_to_date", "copying", "claimed")
 _NAMED_FAILURES = 20

@@ -7,13 +7,13 @@ from typing import Any, Literal
 from prefect import flow, get_run_logger
 
 from flows.steps import is_done, run_steps, step
-from pipeline.credentials import plain_errors, redact
 from pipeline.formats import default_output
-from pipeline.job import Job, make_job
+from pipeline.job.settings import Job, make_job
 from pipeline.resume.fingerprint import fingerprint
 from pipeline.resume.stored_report import read_report
 from pipeline.resume.workspace import Workspace
 from pipeline.run import open_input
+from pipeline.storage.credentials import plain_errors, redact
 
 
 @flow(name="denoise-image")

@@ -10,8 +10,8 @@ from uuid import UUID
 
 from prefect.artifacts import create_progress_artifact, update_progress_artifact
 
-from pipeline.credentials import redact
-from pipeline.progress import Progress
+from pipeline.job.progress import Progress
+from pipeline.storage.credentials import redact
 
 _UPDATE_SECONDS = 5.0
 

@@ -7,10 +7,10 @@ from collections import Counter
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 
-from pipeline.credentials import plain_errors, redact
 from pipeline.errors import InputError
-from pipeline.formats.files import is_local, locate
 from pipeline.formats.zarr import is_zarr
+from pipeline.storage.credentials import plain_errors, redact
+from pipeline.storage.files import is_local, locate
 
 _IMAGE_SUFFIX = re.compile(
     r"(\.ome)?\.(tiff?|btf|tf[28]|gtiff?|svs|ndpi|scn|bif|qptiff|lsm|stk|png|jpe?g|zarr(\.zip)?)$"

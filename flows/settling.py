@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-from pipeline.formats.files import is_local, locate
+from pipeline.storage.files import is_local, locate
 
 
 class _Stamp(NamedTuple):

@@ -10,12 +10,12 @@ from prefect.states import State
 from engine.jit import on_compile
 from flows.artifacts import publish_report
 from flows.progress import RunProgress
-from pipeline.cautions import cautions
 from pipeline.errors import InputError
-from pipeline.formats.storage import exists
-from pipeline.job import Job
+from pipeline.job.cautions import cautions
+from pipeline.job.settings import Job
 from pipeline.resume.workspace import Workspace
 from pipeline.run import COMPILING, denoise_images, find_noises, finish, prepare_run
+from pipeline.storage.durable import exists
 
 P = ParamSpec("P")
 R = TypeVar("R")

@@ -3,12 +3,13 @@
 from typing import TYPE_CHECKING, Any
 
 from pipeline.errors import InputError
+from pipeline.job.versions import RELEASE
 
 if TYPE_CHECKING:
     from pipeline.api import denoise, denoise_file, estimate_noise
 
 __all__ = ["InputError", "denoise", "denoise_file", "estimate_noise"]
-__version__ = "0.1.0"
+__version__ = RELEASE
 
 
 def __getattr__(name: str) -> Any:

@@ -8,10 +8,10 @@ from typing import Any
 import dask.array as da
 
 from engine.noise import NoiseModel
-from pipeline.cautions import cautions
 from pipeline.errors import InputError
-from pipeline.job import Job, make_job
-from pipeline.progress import Progress
+from pipeline.job.cautions import cautions
+from pipeline.job.progress import Progress
+from pipeline.job.settings import Job, make_job
 from pipeline.run import measure_noise, run_job
 from pipeline.schedule.arrays import array_image, as_array, denoise_dask, denoise_numpy
 from pipeline.schedule.plan import make_plan

@@ -17,25 +17,26 @@ from numpy.typing import NDArray
 
 from engine.jit import on_compile
 from engine.noise import NoiseModel
-from pipeline.cautions import cautions
-from pipeline.credentials import plain_errors, redact
 from pipeline.errors import InputError
 from pipeline.formats import check_output, default_output, open_source, write_output
 from pipeline.image import Image, Source
-from pipeline.job import Job
+from pipeline.image.planes import channel_count, megapixels, whole
+from pipeline.job.cautions import cautions
+from pipeline.job.progress import Progress
+from pipeline.job.report import Reused, describe_job, with_timing
+from pipeline.job.settings import Job
 from pipeline.noise import find_noise
-from pipeline.planes import channel_count, megapixels, whole
-from pipeline.progress import Progress
-from pipeline.report import Reused, describe_job, with_timing
-from pipeline.resume.fingerprint import fingerprint, input_digest
-from pipeline.resume.staging import Staged
+from pipeline.resume.fingerprint import fingerprint
 from pipeline.resume.workspace import OutputState, Workspace
 from pipeline.schedule.cluster import Task, denoise_on_cluster, find_cluster
 from pipeline.schedule.machine import release_free_memory
 from pipeline.schedule.orders import Orders
 from pipeline.schedule.plan import Plan, make_plan
 from pipeline.schedule.regions import denoise_regions
+from pipeline.schedule.staging import Staged
 from pipeline.schedule.treatment import Treatment
+from pipeline.storage.credentials import plain_errors, redact
+from pipeline.storage.digests import files_digest
 
 COMPILING = "Compiling the kernels for this CPU and these settings. They are kept for later runs."
 
@@ -166,7 +167,7 @@ def finish(run: Run, noises: Sequence[NoiseModel], reused: Reused) -> dict[str, 
             raise OSError(f"Denoised shards are missing from {workspace.folder}. Run again to redo them.")
         release_free_memory()
         write_output(source, staged, workspace.output, destination, report(), run.plans[0].workers)
-        if input_digest(source) != workspace.fingerprint["input"]:
+        if files_digest(source.files) != workspace.fingerprint["input"]:
             raise InputError(
                 f"{source.path} changed during the run. Once it is complete, run again with --overwrite."
             )

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from engine.methods import METHODS
-from pipeline.job import make_job
+from pipeline.job.settings import make_job
 
 FOLDER = Path(__file__).parents[1] / "configs" / "papers"
 FILES = sorted(FOLDER.glob("*.toml"))

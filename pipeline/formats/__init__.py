@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from pipeline.errors import InputError
-from pipeline.formats.files import is_local, locate, open_file
-from pipeline.formats.overrides import choose_series, with_axes, with_nodata
 from pipeline.formats.picture import open_picture
 from pipeline.formats.sidecars import with_sidecars
 from pipeline.formats.signatures import HEAD_BYTES, format_of, refusal
-from pipeline.formats.storage import TEMPORARY, is_folder
 from pipeline.formats.tiff import check_tiff, open_tiff, write_tiff
 from pipeline.formats.zarr import check_zarr, is_zarr, open_zarr, write_zarr
 from pipeline.image import Source
+from pipeline.image.overrides import choose_series, with_axes, with_nodata
+from pipeline.storage.durable import TEMPORARY, is_folder
+from pipeline.storage.files import is_local, locate, open_file
 
 __all__ = ["check_output", "default_output", "is_image", "open_source", "write_output"]
 

@@ -15,13 +15,13 @@ from PIL.JpegImagePlugin import JpegImageFile
 from PIL.PngImagePlugin import PngImageFile
 
 from pipeline.errors import InputError
-from pipeline.formats.files import open_file, read_file
 from pipeline.formats.palette import bilevel, display_table
 from pipeline.formats.portable import Portable
 from pipeline.formats.spool import Spool, check_segment
 from pipeline.formats.tiff.pages import damaged
 from pipeline.image import Box, Image, Source
-from pipeline.metadata import Metadata
+from pipeline.image.metadata import Metadata
+from pipeline.storage.files import open_file, read_file
 
 _PNG_SAMPLES = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}
 """By colour type."""

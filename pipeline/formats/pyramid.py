@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from pipeline.formats.sharded import store_pixels
 from pipeline.image import Box, Image, boxes
-from pipeline.planes import stored_nodata
+from pipeline.image.planes import stored_nodata
 
 # The most pixels of the upper level that are reduced at once.
 _BLOCK_PIXELS = 2**21

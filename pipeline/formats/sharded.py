@@ -10,9 +10,9 @@ import zarr
 from zarr.codecs import BloscCodec
 from zarr.core.sync import sync
 
-from pipeline.formats.files import is_local
 from pipeline.image import Image, boxes
-from pipeline.planes import stored_nodata
+from pipeline.image.planes import stored_nodata
+from pipeline.storage.files import is_local
 
 _CHUNK_SIDE = 512
 _SHARD_SIDE = 2048

@@ -5,11 +5,11 @@ from dataclasses import replace
 from xml.etree.ElementTree import ParseError, fromstring
 
 from pipeline.errors import InputError
-from pipeline.formats.files import is_file, is_local, read_file
 from pipeline.formats.tiff.gdal import parse_nodata
 from pipeline.formats.tiff.geotiff import regeoreferenced
 from pipeline.formats.tiff.mask import with_mask_file
 from pipeline.image import Image, Source
+from pipeline.storage.files import is_file, is_local, read_file
 
 
 def with_sidecars(source: Source) -> Source:

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from engine.noise import NoiseModel, estimate_model, white_model
 from pipeline.errors import InputError
 from pipeline.image import Image
-from pipeline.job_file import ESTIMATES
+from pipeline.image.planes import channel_count, channel_groups
+from pipeline.job.file import ESTIMATES
 from pipeline.noise.model_file import load_model
 from pipeline.noise.sample import read_sample
-from pipeline.planes import channel_count, channel_groups
 
 
 def find_noise(

@@ -7,7 +7,7 @@ import fsspec
 
 from engine.noise import NoiseModel
 from pipeline.errors import InputError
-from pipeline.report import is_from_newer_release
+from pipeline.job.versions import is_from_newer_release
 
 _MOST_BYTES = 2**26
 _REMEDY = "Save one with `info IMAGE --json > FILE.json`."

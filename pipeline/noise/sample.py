@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pipeline.image import Image
-from pipeline.planes import channel_count, plane_shape, read_planes, stack_axes, whole
+from pipeline.image.planes import channel_count, plane_shape, read_planes, stack_axes, whole
 
 _SIDE = 64
 _MOST_VALUES = 2**23

@@ -15,8 +15,8 @@ import locket
 import psutil
 
 from pipeline.errors import InputError, OutputClaimedError
-from pipeline.formats.files import is_local, locate
-from pipeline.formats.storage import names_in, read_if_present, remove
+from pipeline.storage.durable import names_in, read_if_present, remove
+from pipeline.storage.files import is_local, locate
 
 CLAIM = "tiledenoise.lock"
 """Begins the name of every file that makes a claim."""

@@ -3,8 +3,8 @@
 import os
 import posixpath
 
-from pipeline.formats.files import is_local, locate
-from pipeline.formats.storage import exists, for_each, is_folder, remove, sync, walk
+from pipeline.storage.durable import exists, for_each, is_folder, remove, sync, walk
+from pipeline.storage.files import is_local, locate
 
 _ROOT_METADATA = ("zarr.json", ".zmetadata", ".zarray", ".zgroup")
 

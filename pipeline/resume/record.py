@@ -6,7 +6,7 @@ from typing import Any, Literal
 from pydantic import BaseModel
 
 from pipeline.errors import InputError
-from pipeline.formats.storage import read_if_present, write_whole
+from pipeline.storage.durable import read_if_present, write_whole
 
 RECORD = "resume.json"
 _FORMAT_VERSION = 1

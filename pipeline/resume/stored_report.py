@@ -7,11 +7,11 @@ from xml.etree.ElementTree import ParseError, fromstring
 from tifffile import TiffFile
 
 from pipeline.errors import InputError
-from pipeline.formats.files import is_file, open_file
-from pipeline.formats.storage import read_if_present
 from pipeline.formats.tiff import gdal, record
 from pipeline.formats.zarr.record import KEY
-from pipeline.report import is_from_newer_release
+from pipeline.job.versions import is_from_newer_release
+from pipeline.storage.durable import read_if_present
+from pipeline.storage.files import is_file, open_file
 
 
 def read_report(output: str) -> dict[str, Any] | None:

@@ -7,17 +7,17 @@ from pathlib import Path
 from typing import Any, Literal
 
 from engine.noise import NoiseModel
-from pipeline.credentials import plain_errors
 from pipeline.errors import InputError
 from pipeline.formats import is_image
-from pipeline.formats.files import is_local, is_within, locate, on_disk
 from pipeline.formats.sharded import wait_for_zarr
-from pipeline.formats.storage import TEMPORARY, exists, is_folder, names_in, remove, sync, sync_tree, walk
 from pipeline.image import Source
 from pipeline.resume.claims import CLAIM, Confirm, claim_folder
 from pipeline.resume.publishing import is_half_copied, move_into_place
 from pipeline.resume.record import PIXELS_VERSION, RECORD, ResumeRecord, load_record
 from pipeline.resume.stored_report import read_report
+from pipeline.storage.credentials import plain_errors
+from pipeline.storage.durable import TEMPORARY, exists, is_folder, names_in, remove, sync, sync_tree, walk
+from pipeline.storage.files import is_local, is_within, locate, on_disk
 
 _STAGING = "tiledenoise.staging."
 

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pipeline.errors import InputError
-from pipeline.formats.overrides import with_axes, with_nodata
 from pipeline.image import Box, Image
+from pipeline.image.overrides import with_axes, with_nodata
 from pipeline.schedule.grid import box_shape, cut, widen
 from pipeline.schedule.plan import Plan
 from pipeline.schedule.regions import denoise_box, denoise_regions

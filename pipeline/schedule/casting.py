@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from pipeline.errors import InputError
 from pipeline.image import Image
-from pipeline.planes import stored_nodata
+from pipeline.image.planes import stored_nodata
 
 
 def output_dtype(image: Image, asked: str | None) -> np.dtype[Any]:

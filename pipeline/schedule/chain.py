@@ -17,7 +17,7 @@ from engine.brightness import KeepBrightness
 from engine.gaps import FillGaps
 from engine.stage import Covariance, Planes, Stage, Tile
 from pipeline.image import Box
-from pipeline.planes import empty_planes, plane_shape, read_stored, to_floats
+from pipeline.image.planes import empty_planes, plane_shape, read_stored, to_floats
 from pipeline.schedule import flat
 from pipeline.schedule.casting import brightest, cast, unchanged
 from pipeline.schedule.grid import box_shape, cut, widen

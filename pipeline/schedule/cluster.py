@@ -10,7 +10,7 @@ from typing import Any
 
 from pipeline.errors import InputError
 from pipeline.image import Box
-from pipeline.resume.fingerprint import program_digest
+from pipeline.schedule.orders import program_digest
 
 Task = tuple[bytes, Box, float]
 """An order, a region of its image, and the region's megapixels."""

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator
 
 from pipeline.image import Box, Image
-from pipeline.planes import channel_axes
+from pipeline.image.planes import channel_axes
 
 Shape = tuple[int, ...]
 

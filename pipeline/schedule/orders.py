@@ -4,21 +4,23 @@ import os
 import pickle
 import socket
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cache, lru_cache
+from pathlib import Path
 from typing import Any
 
+import engine
 from engine.noise import NoiseModel
-from pipeline.credentials import plain_errors
 from pipeline.errors import InputError
 from pipeline.formats import open_source
-from pipeline.formats.files import is_local
-from pipeline.formats.storage import exists
 from pipeline.image import Box, Source
-from pipeline.job import Job
-from pipeline.resume.fingerprint import input_glance, program_digest
-from pipeline.resume.staging import Staged
+from pipeline.job.settings import Job
 from pipeline.schedule.regions import denoise_region
+from pipeline.schedule.staging import Staged
 from pipeline.schedule.treatment import Treatment
+from pipeline.storage.credentials import plain_errors
+from pipeline.storage.digests import digest, files_glance
+from pipeline.storage.durable import exists
+from pipeline.storage.files import is_local
 
 _SHARE = "Every worker must reach it at the same path, on a shared file system or in an object store."
 
@@ -40,7 +42,7 @@ class Orders:
 
     def __init__(self, source: Source, job: Job) -> None:
         options = {"series": job.series, "axes": job.axes, "nodata": job.nodata}
-        self._source = source.path, options, input_glance(source)
+        self._source = source.path, options, files_glance(source.files)
         self._strength = job.strength
 
     def for_image(self, index: int, staged: Staged, noise: NoiseModel) -> bytes:
@@ -49,6 +51,13 @@ class Orders:
         source = pickle.dumps((_absolute(path), options, glance, os.path.dirname(staged.path)))
         plan = replace(staged.plan, image=None)  # type: ignore[arg-type]
         return pickle.dumps(_Order(source, index, plan, noise, self._strength, _absolute(staged.path)))
+
+
+@cache
+def program_digest() -> str:
+    """For a cluster to agree on. It is of the code itself, which changes without a new version number."""
+    folders = Path(engine.__file__).parent, Path(__file__).parents[1]
+    return digest(file.read_text("utf-8") for folder in folders for file in sorted(folder.rglob("*.py")))
 
 
 def carry_out(program: str, order: bytes, box: Box) -> None:
@@ -83,7 +92,7 @@ def _open(packed: bytes) -> Source:
         source = open_source(path, **options)
     except InputError as error:
         raise InputError(f"{worker} cannot open the input: {error} {_SHARE}") from None
-    if input_glance(source) != glance:
+    if files_glance(source.files) != glance:
         raise InputError(f"{worker} finds another image at {path}. {_SHARE}")
     return source
 

@@ -13,8 +13,8 @@ from engine.gaps import FillGaps
 from engine.stage import Stage
 from pipeline.errors import InputError
 from pipeline.image import Box, Image, boxes
-from pipeline.job import Job
-from pipeline.planes import channel_axes, may_have_gaps, stack_axes
+from pipeline.image.planes import channel_axes, may_have_gaps, stack_axes
+from pipeline.job.settings import Job
 from pipeline.schedule.casting import output_dtype
 from pipeline.schedule.grid import Shape, box_shape, cut, read_depth, region_shapes, shard_shape
 from pipeline.schedule.machine import core_count, memory_limit

@@ -10,7 +10,7 @@ import dask.threaded
 from numpy.typing import NDArray
 
 from pipeline.image import Box
-from pipeline.planes import from_planes
+from pipeline.image.planes import from_planes
 from pipeline.schedule.chain import Chain
 from pipeline.schedule.plan import Plan
 from pipeline.schedule.treatment import Treatment

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from engine.noise import NoiseModel, Stabiliser
 from pipeline.image import Box, Image
-from pipeline.planes import channel_groups, channels_in
+from pipeline.image.planes import channel_groups, channels_in
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import pipeline
 from flows.backlog import Backlog
 from flows.scan import scan_folder
 from flows.settling import has_settled
-from pipeline.job import make_job
+from pipeline.job.settings import make_job
 from tests.pipeline.scenes import noisy_scene
 
 QUICK = {"method": "nlm", "preset": "fast", "sigma": 10}

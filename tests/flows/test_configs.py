@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from pipeline import InputError
-from pipeline.job import make_job
+from pipeline.job.settings import make_job
 
 CONFIGS = sorted(Path(__file__).parents[2].glob("configs/*.toml"))
 each_config = pytest.mark.parametrize("config", CONFIGS, ids=lambda path: path.stem)

@@ -32,7 +32,7 @@ import flows
 import pipeline
 import pipeline.run
 from flows.server import local_server
-from pipeline.job import Job, make_job
+from pipeline.job.settings import Job, make_job
 from tests.pipeline.scenes import noisy_scene
 
 ROOT = Path(__file__).parents[2]

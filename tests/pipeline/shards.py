@@ -7,7 +7,7 @@ import tifffile
 import zarr
 
 import pipeline
-from pipeline.resume import staging
+from pipeline.schedule import staging
 from tests.pipeline.scenes import noisy_scene
 
 NOISY = noisy_scene((250, 300), "uint16")

@@ -5,9 +5,9 @@ import pytest
 import tifffile
 
 import pipeline
-from pipeline.info import inspect_job
-from pipeline.job import make_job
-from pipeline.progress import Progress
+from pipeline.commands.info import inspect_job
+from pipeline.job.progress import Progress
+from pipeline.job.settings import make_job
 
 
 def test_rounding_away_a_faint_signal_is_warned_of_and_float32_keeps_it(tmp_path):

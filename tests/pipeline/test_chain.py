@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from engine.gaps import FillGaps
 from engine.stage import Tile
 from pipeline.noise import find_noise
-from pipeline.resume.staging import Staged
 from pipeline.schedule.arrays import array_image
 from pipeline.schedule.plan import Plan
 from pipeline.schedule.regions import denoise_region, denoise_regions
+from pipeline.schedule.staging import Staged
 from pipeline.schedule.treatment import Treatment
 from tests.pipeline.scenes import noisy_scene
 

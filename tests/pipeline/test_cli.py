@@ -9,7 +9,7 @@ import tifffile
 import zarr
 
 import pipeline
-from pipeline.cli import main
+from pipeline.commands.cli import main
 from pipeline.resume.workspace import Workspace
 from tests.pipeline.scenes import clean_scene, noisy_scene, rmse
 
@@ -189,7 +189,7 @@ def test_help_imports_no_heavy_library():
     command = [sys.executable, "-X", "importtime", "-m", "pipeline", "denoise", "--help"]
     result = subprocess.run(command, capture_output=True, text=True, check=True)
     imported = {line.split("|")[-1].strip() for line in result.stderr.splitlines()}
-    assert "pipeline.cli" in imported
+    assert "pipeline.commands.cli" in imported
     assert not imported & {"numpy", "dask", "numba", "zarr", "pydantic"}
 
 

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from scipy.ndimage import minimum_filter
 from skimage.metrics import mean_squared_error, peak_signal_noise_ratio, structural_similarity
 
-from pipeline.cli import main
-from pipeline.compare.pairing import Pair
-from pipeline.compare.tally import tally_pair
+from pipeline.commands.cli import main
+from pipeline.commands.compare.pairing import Pair
+from pipeline.commands.compare.tally import tally_pair
 from pipeline.image import Image
 from tests.pipeline.scenes import noisy_scene
 
@@ -72,8 +72,10 @@ def test_boxes_of_any_size_count_each_valid_pixel_and_window_once(planes, height
     whole = minimum_filter(valid, (1, 7, 7), mode="constant")
     images = (Image(pixels, one.shape, one.dtype, "ZYX") for pixels in (one, np.where(valid, other, np.inf)))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("pipeline.compare.tally.region_shapes", lambda *_: [(2, side + 2, side * 2 + 1)])
-        patch.setattr("pipeline.compare.tally._BLOCK_SAMPLES", 500)
+        patch.setattr(
+            "pipeline.commands.compare.tally.region_shapes", lambda *_: [(2, side + 2, side * 2 + 1)]
+        )
+        patch.setattr("pipeline.commands.compare.tally._BLOCK_SAMPLES", 500)
         tally = tally_pair(Pair(*images, {0: 0, 1: 1, 2: 2}), 255, lambda _: None)
     assert (tally.values, tally.windows) == (valid.sum(), whole.sum())
     assert tally.skipped == tally.invalid_in_one == (~valid).sum()

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from pipeline.errors import InputError
-from pipeline.job import make_job
+from pipeline.job.settings import make_job
 
 
 def test_text_from_flags_and_values_from_python_make_the_same_job():

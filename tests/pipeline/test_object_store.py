@@ -19,13 +19,13 @@ import zarr
 from moto.server import DomainDispatcherApplication, create_backend_app
 from werkzeug.serving import make_server
 
-from pipeline.cli import main
-from pipeline.credentials import redact
+from pipeline.commands.cli import main
 from pipeline.errors import InputError, OutputClaimedError
-from pipeline.job import make_job
+from pipeline.job.settings import make_job
 from pipeline.resume import claims, publishing
 from pipeline.resume.workspace import Workspace
 from pipeline.run import output_state
+from pipeline.storage.credentials import redact
 from tests.pipeline.shards import JOB, NOISY, SHARDS, denoise, expected, fail_after, read, writes
 
 pytestmark = pytest.mark.usefixtures("small_shards")

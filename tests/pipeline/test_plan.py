@@ -11,11 +11,11 @@ import pipeline
 from pipeline.errors import InputError
 from pipeline.formats import open_source
 from pipeline.image import Image
-from pipeline.job import make_job
-from pipeline.resume.staging import Staged
+from pipeline.job.settings import make_job
 from pipeline.schedule.arrays import array_image
 from pipeline.schedule.grid import chunk_shape, shard_shape
 from pipeline.schedule.plan import _PROGRAM_BYTES, make_plan
+from pipeline.schedule.staging import Staged
 
 
 def plan_of(shape, axes, dtype="uint16", colour=False, chunks=None, **settings):

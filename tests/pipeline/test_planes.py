@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from pipeline.image import Image
-from pipeline.planes import channel_groups, from_planes, read_planes, stored_nodata, to_planes, whole
+from pipeline.image.planes import channel_groups, from_planes, read_planes, stored_nodata, to_planes, whole
 
 
 def image_of(array, axes, **fields):

@@ -12,13 +12,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pipeline
-from pipeline.cli import main
+from pipeline.commands.cli import main
+from pipeline.commands.preview import preview_png
+from pipeline.commands.preview.crop import View, choose_crop
+from pipeline.commands.preview.panels import INVALID_COLOUR, make_panels
+from pipeline.commands.preview.trial import try_jobs
 from pipeline.image import Image
-from pipeline.job import make_job
-from pipeline.preview import preview_png
-from pipeline.preview.crop import View, choose_crop
-from pipeline.preview.panels import INVALID_COLOUR, make_panels
-from pipeline.preview.trial import try_jobs
+from pipeline.job.settings import make_job
 from tests.pipeline.scenes import noisy_scene
 
 

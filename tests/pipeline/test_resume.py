@@ -19,11 +19,11 @@ import zarr
 import pipeline
 from engine.nlm.method import Nlm
 from pipeline.errors import InputError, OutputClaimedError
-from pipeline.job import make_job
-from pipeline.planes import read_stored
-from pipeline.progress import Progress
-from pipeline.resume import staging
+from pipeline.image.planes import read_stored
+from pipeline.job.progress import Progress
+from pipeline.job.settings import make_job
 from pipeline.run import denoise_images, find_noises, finish, output_state, prepare_run
+from pipeline.schedule import staging
 from tests.pipeline.scenes import noisy_scene
 from tests.pipeline.shards import JOB, NOISY, SHARDS, denoise, expected, fail_after, read, writes
 

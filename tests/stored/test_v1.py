@@ -12,9 +12,9 @@ import zarr
 
 import pipeline
 from pipeline.formats import open_source
-from pipeline.job import make_job
+from pipeline.image.planes import whole
+from pipeline.job.settings import make_job
 from pipeline.noise.model_file import load_model
-from pipeline.planes import whole
 from pipeline.resume.stored_report import read_report
 from pipeline.run import output_state
 from tests.stored.make import CHANGED_NS, INPUT, OUTPUTS

@@ -8,9 +8,9 @@ from xml.sax.saxutils import escape, unescape
 
 import numpy as np
 
-from pipeline.formats.overrides import as_pixel
 from pipeline.formats.tiff.xml_text import serialise
-from pipeline.metadata import Channel
+from pipeline.image.metadata import Channel
+from pipeline.image.overrides import as_pixel
 
 METADATA, NODATA = 42112, 42113
 

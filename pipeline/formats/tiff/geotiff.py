@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.metadata import Georeference
+from pipeline.image.metadata import Georeference
 
 Transform = tuple[float, float, float, float, float, float]
 Tag = tuple[int, str | int, int, Any, bool]

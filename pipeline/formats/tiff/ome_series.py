@@ -7,9 +7,9 @@ from xml.etree.ElementTree import Element, fromstring
 import numpy as np
 
 from pipeline.errors import IncompleteSetError, InputError
-from pipeline.formats.files import beside, is_file, open_file, read_file
 from pipeline.formats.signatures import format_of
 from pipeline.formats.tiff.pages import Page, Series, damaged, open_tiff_file, parsing, walk
+from pipeline.storage.files import beside, is_file, open_file, read_file
 
 _MOST_PLANES = 10**7
 

@@ -8,7 +8,7 @@ from xml.etree.ElementTree import Element, SubElement
 from pipeline.formats.tiff.layout import Layout
 from pipeline.formats.tiff.units import LENGTHS, TIMES, unit_name
 from pipeline.formats.tiff.xml_text import serialise
-from pipeline.metadata import Axis, Channel
+from pipeline.image.metadata import Axis, Channel
 
 _SCHEMA = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
 _SPACINGS = {"X": "PhysicalSizeX", "Y": "PhysicalSizeY", "Z": "PhysicalSizeZ", "T": "TimeIncrement"}

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from tifffile import TiffFile, TiffPage
 
 from pipeline.errors import InputError
-from pipeline.formats.files import is_local, open_file
+from pipeline.storage.files import is_local, open_file
 
 _DAMAGE = re.compile(
     r"invalid page offset|invalid offset to|invalid value offset \d\d|corrupted tag|"

@@ -8,11 +8,11 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.formats.files import is_local, open_file
 from pipeline.formats.spool import BATCH_BYTES, Spool, check_segment, read_rows
 from pipeline.formats.tiff import segments
 from pipeline.formats.tiff.pages import Page, Series, damaged, segment_shape
 from pipeline.image import Box
+from pipeline.storage.files import is_local, open_file
 
 _SPOOLED_ROWS = 8192
 """Strips are wanted until the regions have passed them: a few rows of regions, with their halos."""

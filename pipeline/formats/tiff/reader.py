@@ -7,8 +7,6 @@ import numpy as np
 from tifffile import EXTRASAMPLE, PHOTOMETRIC, TIFF
 
 from pipeline.errors import InputError
-from pipeline.formats.files import is_local
-from pipeline.formats.overrides import choose_series
 from pipeline.formats.palette import bilevel
 from pipeline.formats.portable import Portable
 from pipeline.formats.tiff import gdal, ome_xml, record, tags
@@ -22,7 +20,9 @@ from pipeline.formats.tiff.series import plain_series
 from pipeline.formats.tiff.vendor_series import vendor_series
 from pipeline.formats.tiff.vendors import calibration
 from pipeline.image import Image, Pixels, Source
-from pipeline.metadata import Metadata
+from pipeline.image.metadata import Metadata
+from pipeline.image.overrides import choose_series
+from pipeline.storage.files import is_local
 
 _CONVERT = "Convert it first: gdal_translate IN OUT.tif"
 

@@ -8,7 +8,7 @@ from typing import Any
 from pipeline.errors import InputError
 from pipeline.formats.tiff.gdal import Item
 from pipeline.image import Image
-from pipeline.metadata import Axis, Channel, Metadata
+from pipeline.image.metadata import Axis, Channel, Metadata
 
 NAME = "TILEDENOISE"
 _VERSION = 1

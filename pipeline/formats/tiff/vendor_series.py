@@ -8,10 +8,10 @@ from typing import Any
 from tifffile import TiffPage
 
 from pipeline.errors import InputError
-from pipeline.formats.files import is_local
 from pipeline.formats.tiff.pages import Page, Series, damaged, index_page, open_tiff_file, whole_page
 from pipeline.formats.tiff.pixels import stack_shape
 from pipeline.formats.tiff.series import stacked
+from pipeline.storage.files import is_local
 
 _VENDORS = (
     *("shaped", "imagej", "lsm", "mmstack", "ndtiff", "scanimage", "stk", "fluoview", "sis", "nih", "eer"),

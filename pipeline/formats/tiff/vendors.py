@@ -12,7 +12,7 @@ from pipeline.formats.palette import hexadecimal
 from pipeline.formats.tiff.ome_xml import read_ome
 from pipeline.formats.tiff.pages import Series
 from pipeline.formats.tiff.units import unit_name
-from pipeline.metadata import Axis, Channel
+from pipeline.image.metadata import Axis, Channel
 
 _Found = tuple[dict[str, Axis], tuple[Channel, ...]]
 

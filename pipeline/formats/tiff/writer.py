@@ -12,8 +12,6 @@ from typing import Any
 import numpy as np
 from tifffile import FILETYPE, TiffWriter
 
-from pipeline.formats.files import is_local, locate
-from pipeline.formats.overrides import as_pixel
 from pipeline.formats.pyramid import pyramid
 from pipeline.formats.tiff import gdal, record, tags
 from pipeline.formats.tiff.geotiff import Tag, georeference_tags
@@ -22,6 +20,8 @@ from pipeline.formats.tiff.ome_xml import ome_xml
 from pipeline.formats.tiff.units import MICROMETERS
 from pipeline.formats.zarr.pixels import open_pixels
 from pipeline.image import Image, Source
+from pipeline.image.overrides import as_pixel
+from pipeline.storage.files import is_local, locate
 
 _SMALLEST_OVERVIEW = 512
 _CLASSIC_BYTES = 2**32 - 2**25

@@ -16,8 +16,8 @@ from pipeline.formats.zarr.record import KEY
 from pipeline.formats.zarr.store import join
 from pipeline.formats.zarr.tree import Node, Tree
 from pipeline.image import Box, Image, Pixels
-from pipeline.metadata import Channel
-from pipeline.planes import stored_nodata
+from pipeline.image.metadata import Channel
+from pipeline.image.planes import stored_nodata
 
 # The attributes that the fields of an Image stand for.
 _ENCODING = frozenset({"_ARRAY_DIMENSIONS", "_FillValue", "_Unsigned", "scale_factor", "add_offset", KEY})

@@ -9,7 +9,7 @@ from pipeline.formats.zarr import cf
 from pipeline.formats.zarr.geozarr import read_transform
 from pipeline.formats.zarr.pixels import ZarrPixels
 from pipeline.formats.zarr.tree import Node, Tree
-from pipeline.metadata import Axis, Georeference
+from pipeline.image.metadata import Axis, Georeference
 
 _LONGEST = 2**23
 _SPELLINGS = {

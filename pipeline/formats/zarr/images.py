@@ -16,7 +16,7 @@ from pipeline.formats.zarr.record import read_description
 from pipeline.formats.zarr.store import join
 from pipeline.formats.zarr.tree import Node, Tree, damaged, read_node
 from pipeline.image import Image
-from pipeline.metadata import Channel, Metadata
+from pipeline.image.metadata import Channel, Metadata
 
 
 def variable_image(tree: Tree, node: Node) -> Image:

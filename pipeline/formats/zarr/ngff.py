@@ -12,7 +12,7 @@ from pipeline.formats.zarr.axes import named_letters
 from pipeline.formats.zarr.omero import read_channels
 from pipeline.formats.zarr.store import join
 from pipeline.formats.zarr.tree import Node, Tree, damaged
-from pipeline.metadata import Axis, Channel
+from pipeline.image.metadata import Axis, Channel
 
 VERSION = "0.5"
 OME_XML = "OME/METADATA.ome.xml"

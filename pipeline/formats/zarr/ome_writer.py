@@ -16,7 +16,7 @@ from pipeline.formats.zarr.pixels import open_pixels
 from pipeline.formats.zarr.record import LABEL_MASK, describe, record
 from pipeline.formats.zarr.store import join
 from pipeline.image import Image
-from pipeline.metadata import Axis
+from pipeline.image.metadata import Axis
 
 
 def write_ome(

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from pipeline.image import Image
-from pipeline.metadata import Channel
-from pipeline.planes import stored_nodata
+from pipeline.image.metadata import Channel
+from pipeline.image.planes import stored_nodata
 
 _RGB = ("FF0000", "00FF00", "0000FF")
 _PALETTE = ("00FF00", "FF00FF", "00FFFF", "FFFF00", "FF0000", "0000FF")

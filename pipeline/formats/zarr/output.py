@@ -8,10 +8,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
-from pipeline.formats.files import is_local, locate
-from pipeline.formats.storage import TEMPORARY, for_each, remove, walk
 from pipeline.formats.zarr.pixels import ZarrPixels, open_pixels
 from pipeline.formats.zarr.store import InputStore, join
+from pipeline.storage.durable import TEMPORARY, for_each, remove, walk
+from pipeline.storage.files import is_local, locate
 
 
 class Output:

@@ -5,10 +5,10 @@ from contextlib import suppress
 from dataclasses import replace
 
 from pipeline.errors import InputError
-from pipeline.formats.files import is_local
 from pipeline.formats.zarr.ngff import ome_of
 from pipeline.formats.zarr.store import InputStore
 from pipeline.formats.zarr.tree import Node, read_node
+from pipeline.storage.files import is_local
 
 
 def as_level(path: str, array: Node) -> Node:

@@ -11,7 +11,7 @@ from pipeline.errors import InputError
 from pipeline.formats.zarr.store import InputStore
 from pipeline.formats.zarr.tree import Node, damaged
 from pipeline.image import Image
-from pipeline.metadata import Metadata
+from pipeline.image.metadata import Metadata
 
 KEY = "tiledenoise"
 ARRAY_MASK = "valid"

@@ -11,7 +11,7 @@ from typing import IO, Any
 from fsspec.implementations.zip import ZipFileSystem
 
 from pipeline.errors import InputError
-from pipeline.formats.files import locate
+from pipeline.storage.files import locate
 
 METADATA_FILES = frozenset({"zarr.json", ".zarray", ".zgroup"})
 

@@ -15,7 +15,7 @@ from pipeline.formats.zarr.cf import number
 from pipeline.formats.zarr.output import Output
 from pipeline.formats.zarr.pixels import open_pixels
 from pipeline.image import Box, Image, Pixels
-from pipeline.planes import stored_nodata
+from pipeline.image.planes import stored_nodata
 
 
 def place_within_range(image: Image, staged: str, output: Output, path: str) -> None:

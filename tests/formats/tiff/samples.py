@@ -8,7 +8,7 @@ import zarr
 from rasterio.transform import Affine
 
 from pipeline.formats import check_output, open_source, write_output
-from pipeline.planes import whole
+from pipeline.image.planes import whole
 
 TRANSFORM = Affine(30, 0, 500_000, 0, -30, 4_000_000)
 

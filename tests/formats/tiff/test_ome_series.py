@@ -5,7 +5,7 @@ import tifffile
 
 from pipeline.errors import InputError
 from pipeline.formats import default_output, open_source
-from pipeline.metadata import Axis, Channel
+from pipeline.image.metadata import Axis, Channel
 from tests.formats.tiff.samples import noise, opened, pixels_of
 
 PLANES = noise((3, 6, 7))

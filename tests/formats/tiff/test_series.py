@@ -7,7 +7,7 @@ import tifffile
 
 from pipeline.errors import InputError
 from pipeline.formats import check_output, open_source
-from pipeline.metadata import Axis, Channel
+from pipeline.image.metadata import Axis, Channel
 from tests.formats.tiff.samples import grey_page, handmade, noise, opened, pixels_of, text
 
 

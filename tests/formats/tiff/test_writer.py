@@ -20,7 +20,7 @@ from pipeline.errors import InputError
 from pipeline.formats import check_output, open_source, write_output
 from pipeline.formats.tiff import layout, writer
 from pipeline.image import Image, Source
-from pipeline.metadata import Axis, Channel, Georeference, Metadata
+from pipeline.image.metadata import Axis, Channel, Georeference, Metadata
 from tests.formats.tiff.samples import convert, geotiff, noise, opened, pixels_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")

@@ -11,7 +11,7 @@ from ome_zarr_models.v05 import HCS, Image
 
 from pipeline.errors import InputError
 from pipeline.formats.zarr import open_zarr
-from pipeline.metadata import Axis, Channel
+from pipeline.image.metadata import Axis, Channel
 from tests.formats.zarr.stores import edit_json, noise, ome_group, ome_image, plate, read, run
 
 both_versions = pytest.mark.parametrize("version", ["0.4", "0.5"])

@@ -16,7 +16,7 @@ from ome_zarr_models.v05 import Image as OmeImage
 from pipeline.errors import InputError
 from pipeline.formats import open_source, write_output
 from pipeline.formats.zarr import check_zarr, open_zarr, write_zarr
-from pipeline.metadata import Axis, Channel, Georeference, Metadata
+from pipeline.image.metadata import Axis, Channel, Georeference, Metadata
 from tests.formats.zarr.stores import (
     REPORT,
     edit_json,

@@ -11,7 +11,7 @@ import zarr
 
 from pipeline.errors import InputError
 from pipeline.formats.zarr import open_zarr
-from pipeline.metadata import Channel
+from pipeline.image.metadata import Channel
 from tests.formats.zarr.stores import REPORT, noise, read, run, save, snapshot
 
 GRID = ("time", "lat", "lon")

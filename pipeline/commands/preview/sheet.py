@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from pipeline.preview.panels import Panel
+from pipeline.commands.preview.panels import Panel
 
 _MARGIN = 10
 _LEAST_WIDTH = 256

@@ -9,10 +9,10 @@ from typing import TypeVar
 
 import numpy as np
 
-from pipeline.compare.pairing import Pair, Stored
-from pipeline.compare.ssim import WINDOW, Planes, similarity
+from pipeline.commands.compare.pairing import Pair, Stored
+from pipeline.commands.compare.ssim import WINDOW, Planes, similarity
 from pipeline.image import Box, Image, boxes
-from pipeline.planes import channels_in, megapixels, read_stored, to_floats
+from pipeline.image.planes import channels_in, megapixels, read_stored, to_floats
 from pipeline.schedule.grid import cut, region_shapes
 from pipeline.schedule.machine import core_count
 

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from engine.jit import on_compile
-from pipeline.credentials import plain_errors, redact
+from pipeline.commands.preview import captions, png
+from pipeline.commands.preview.crop import View, choose_crop
+from pipeline.commands.preview.panels import make_panels
+from pipeline.commands.preview.sheet import draw_sheet
+from pipeline.commands.preview.trial import try_jobs
 from pipeline.image import Source
-from pipeline.job import Job
-from pipeline.preview import captions, png
-from pipeline.preview.crop import View, choose_crop
-from pipeline.preview.panels import make_panels
-from pipeline.preview.sheet import draw_sheet
-from pipeline.preview.trial import try_jobs
-from pipeline.progress import Progress
+from pipeline.job.progress import Progress
+from pipeline.job.settings import Job
 from pipeline.run import COMPILING, open_input
+from pipeline.storage.credentials import plain_errors, redact
 
 
 def preview_png(path: str, jobs: Sequence[Job], at: tuple[int, int] | None = None) -> bytes:

@@ -1,20 +1,18 @@
 """The facts of a job as JSON values: what `info` prints, and what a run reports and stores in its output."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
 from engine.noise import NoiseModel
-from pipeline import __version__
-from pipeline.cautions import cautions
-from pipeline.credentials import redact
 from pipeline.image import Source
-from pipeline.job import Job
-from pipeline.planes import channel_count, megapixels, whole
+from pipeline.image.planes import channel_count, megapixels, whole
+from pipeline.job.cautions import cautions
+from pipeline.job.settings import Job
+from pipeline.job.versions import RELEASE, REPORT_VERSION
 from pipeline.schedule.plan import Plan
 from pipeline.schedule.treatment import Treatment
-
-_FORMAT_VERSION = 1
+from pipeline.storage.credentials import redact
 
 
 class Reused(NamedTuple):
@@ -35,8 +33,8 @@ def describe_job(
     """The first image is described at the top level. If there are more, "images" lists them all."""
     images = [_describe_image(plan, noise, job) for plan, noise in zip(plans, noises, strict=True)]
     return {
-        "format_version": _FORMAT_VERSION,
-        "version": __version__,
+        "format_version": REPORT_VERSION,
+        "version": RELEASE,
         "input": redact(source.path),
         "output": redact(output),
         "method": job.method,
@@ -61,11 +59,6 @@ def with_timing(description: dict[str, Any], seconds: float, reused: Reused) -> 
         "seconds": round(seconds, 3),
         "megapixels_per_second": float(f"{rate:.4g}"),
     }
-
-
-def is_from_newer_release(report: Mapping[str, Any]) -> bool:
-    version = report.get("format_version")
-    return isinstance(version, int) and version > _FORMAT_VERSION
 
 
 def _describe_image(plan: Plan, noise: NoiseModel, job: Job) -> dict[str, Any]:

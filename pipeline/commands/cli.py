@@ -11,11 +11,11 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from pipeline import __version__
-from pipeline.credentials import plain_errors, redact
 from pipeline.errors import InputError
+from pipeline.storage.credentials import plain_errors, redact
 
 if TYPE_CHECKING:
-    from pipeline.job import Job
+    from pipeline.job.settings import Job
 
 _OUTPUT = "ends in .zarr, .ome.zarr, .tif or .ome.tif (default: NAME.denoised.zarr beside the input)"
 _JOB_FLAGS = {
@@ -104,7 +104,7 @@ def _load_libraries() -> None:
 
 def _denoise(input: str, **flags: Any) -> tuple[Any, str]:
     _load_libraries()
-    from pipeline.progress import ConsoleProgress
+    from pipeline.commands.progress import ConsoleProgress
     from pipeline.run import run_job
 
     report = run_job(input, _job(**flags), ConsoleProgress())
@@ -113,8 +113,8 @@ def _denoise(input: str, **flags: Any) -> tuple[Any, str]:
 
 def _info(input: str, **flags: Any) -> tuple[Any, str]:
     _load_libraries()
-    from pipeline.info import format_info, inspect_job
-    from pipeline.progress import ConsoleProgress
+    from pipeline.commands.info import format_info, inspect_job
+    from pipeline.commands.progress import ConsoleProgress
 
     info = inspect_job(input, _job(**flags), ConsoleProgress())
     return info, format_info(info)
@@ -122,9 +122,9 @@ def _info(input: str, **flags: Any) -> tuple[Any, str]:
 
 def _preview(input: str, output: str | None, overwrite: bool, **flags: Any) -> tuple[Any, str]:
     _load_libraries()
-    from pipeline.preview import View, write_preview
-    from pipeline.preview.variants import make_variants
-    from pipeline.progress import ConsoleProgress
+    from pipeline.commands.preview import View, write_preview
+    from pipeline.commands.preview.variants import make_variants
+    from pipeline.commands.progress import ConsoleProgress
 
     view = View(**{name: flags.pop(name) for name in ("at", "plane", "channel", "size")})
     jobs = make_variants(_parameters(flags.pop("set")), **flags)
@@ -134,8 +134,8 @@ def _preview(input: str, output: str | None, overwrite: bool, **flags: Any) -> t
 
 def _compare(reference: str, image: str, data_range: float | None, **flags: Any) -> tuple[Any, str]:
     _load_libraries()
-    from pipeline.compare import compare_files, format_comparison
-    from pipeline.progress import ConsoleProgress
+    from pipeline.commands.compare import compare_files, format_comparison
+    from pipeline.commands.progress import ConsoleProgress
 
     with plain_errors(reference, image):
         result = compare_files(reference, image, _job(**flags), data_range, ConsoleProgress())
@@ -143,14 +143,14 @@ def _compare(reference: str, image: str, data_range: float | None, **flags: Any)
 
 
 def _methods(name: str | None) -> tuple[Any, str]:
-    from pipeline.catalogue import format_methods, list_methods
+    from pipeline.commands.methods import format_methods, list_methods
 
     methods = list_methods(name)
     return methods, format_methods(methods)
 
 
 def _job(set: list[str] | None = None, **flags: Any) -> "Job":
-    from pipeline.job import make_job
+    from pipeline.job.settings import make_job
 
     return make_job(**flags, parameters=_parameters(set))
 

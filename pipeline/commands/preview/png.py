@@ -7,9 +7,10 @@ import zlib
 from PIL import Image, PngImagePlugin
 
 from pipeline.errors import InputError
-from pipeline.formats import default_output, storage
-from pipeline.formats.files import is_local, is_within, open_file
+from pipeline.formats import default_output
 from pipeline.image import Source
+from pipeline.storage import durable
+from pipeline.storage.files import is_local, is_within, open_file
 
 _MARK = "tiledenoise preview"
 _FORMAT_VERSION = 1
@@ -34,9 +35,9 @@ def check_path(path: str, source: Source, overwrite: bool) -> None:
         raise InputError(f"A preview is a PNG, and {path} is not named as one. End it in .png.")
     if any(is_within(path, file) for file in source.files):
         raise InputError(f"Writing {path} would change the input. Choose another output with -o.")
-    if not storage.exists(path):
+    if not durable.exists(path):
         return
-    if not os.path.isfile(path) if is_local(path) else storage.is_folder(path):
+    if not os.path.isfile(path) if is_local(path) else durable.is_folder(path):
         raise InputError(f"{path} exists, and is not a file. Choose another output with -o.")
     if not overwrite and not _is_preview(path):
         raise InputError(
@@ -47,7 +48,7 @@ def check_path(path: str, source: Source, overwrite: bool) -> None:
 
 def write(path: str, png: bytes) -> None:
     try:
-        storage.write_whole(os.path.abspath(path) if is_local(path) else path, png)
+        durable.write_whole(os.path.abspath(path) if is_local(path) else path, png)
     except (PermissionError, FileExistsError, NotADirectoryError) as error:
         raise InputError(
             f"Cannot write {path}: {error.strerror or error}. Choose another output with -o."

@@ -4,7 +4,7 @@ from dataclasses import fields
 import pytest
 
 from engine.methods import METHODS
-from pipeline.catalogue import format_methods, list_methods
+from pipeline.commands.methods import format_methods, list_methods
 from pipeline.errors import InputError
 
 

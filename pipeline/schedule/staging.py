@@ -14,11 +14,11 @@ import zarr
 from numpy.typing import NDArray
 from zarr.codecs import BloscCodec
 
-from pipeline.formats.storage import walk, write_whole
 from pipeline.image import Box, boxes
-from pipeline.planes import megapixels, stored_nodata
+from pipeline.image.planes import megapixels, stored_nodata
 from pipeline.schedule.grid import box_shape, chunk_shape, shard_shape
 from pipeline.schedule.plan import Plan
+from pipeline.storage.durable import walk, write_whole
 
 _BLANK = ".blank"
 _SHARD_KEY = re.compile(r"c(/\d+)+")

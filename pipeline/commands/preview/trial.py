@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from engine.noise import NoiseModel
+from pipeline.commands.preview.crop import Crop
+from pipeline.commands.preview.panels import Values
 from pipeline.image import Image
-from pipeline.job import Job
-from pipeline.planes import read_planes, to_planes
-from pipeline.preview.crop import Crop
-from pipeline.preview.panels import Values
+from pipeline.image.planes import read_planes, to_planes
+from pipeline.job.settings import Job
 from pipeline.run import measure_noise
 from pipeline.schedule.plan import make_plan
 from pipeline.schedule.regions import denoise_box

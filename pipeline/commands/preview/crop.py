@@ -12,7 +12,7 @@ import numpy as np
 
 from pipeline.errors import InputError
 from pipeline.image import Box, Image
-from pipeline.planes import (
+from pipeline.image.planes import (
     channel_axes,
     channel_count,
     channel_groups,

@@ -4,14 +4,14 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from pipeline.compare.pairing import open_pairs
-from pipeline.compare.ssim import WINDOW
-from pipeline.compare.tally import Tally, tally_pair, value_range
+from pipeline.commands.compare.pairing import open_pairs
+from pipeline.commands.compare.ssim import WINDOW
+from pipeline.commands.compare.tally import Tally, tally_pair, value_range
 from pipeline.errors import InputError
 from pipeline.image import Image
-from pipeline.job import Job
-from pipeline.planes import megapixels, whole
-from pipeline.progress import Progress
+from pipeline.image.planes import megapixels, whole
+from pipeline.job.progress import Progress
+from pipeline.job.settings import Job
 
 _ORIGINS = {
     "given": "as given",

@@ -24,7 +24,7 @@ from engine.method import Method
 from engine.methods import METHODS
 from engine.noise import NoiseModel
 from pipeline.errors import InputError
-from pipeline.job_file import read_job_file
+from pipeline.job.file import read_job_file
 
 
 def _number(value: Any) -> Any:

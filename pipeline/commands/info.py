@@ -10,15 +10,15 @@ from tqdm import tqdm
 from engine.jit import on_compile
 from engine.noise import NoiseModel
 from engine.stage import Stage, Tile
-from pipeline.credentials import plain_errors, redact
 from pipeline.formats import check_output, default_output
-from pipeline.job import Job
-from pipeline.planes import megapixels, whole
-from pipeline.progress import Progress
-from pipeline.report import describe_job
+from pipeline.image.planes import megapixels, whole
+from pipeline.job.progress import Progress
+from pipeline.job.report import describe_job
+from pipeline.job.settings import Job
 from pipeline.run import COMPILING, measure_noise, open_input
 from pipeline.schedule.machine import core_count
 from pipeline.schedule.plan import make_plan
+from pipeline.storage.credentials import plain_errors, redact
 
 _TRIAL_SIDE = 384
 

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.metadata import Metadata
+from pipeline.image.metadata import Metadata
 
 Box = tuple[slice, ...]
 """One slice for each axis, with start and stop given and inside the image, and no step."""

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from engine.noise import NoiseModel
-from pipeline.job import Job
+from pipeline.job.settings import Job
 from pipeline.schedule.plan import Plan
 
 _FEW_STEPS = 10

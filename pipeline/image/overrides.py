@@ -8,8 +8,8 @@ import numpy as np
 
 from pipeline.errors import InputError
 from pipeline.image import Image
-from pipeline.metadata import Axis
-from pipeline.planes import stored_nodata
+from pipeline.image.metadata import Axis
+from pipeline.image.planes import stored_nodata
 
 _T = TypeVar("_T")
 

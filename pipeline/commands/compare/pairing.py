@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 from pipeline.errors import InputError
 from pipeline.formats import open_source
-from pipeline.formats.overrides import with_axes
 from pipeline.formats.zarr.arrange import arranged, mixes_channels
 from pipeline.image import Box, Image
-from pipeline.planes import from_planes, read_stored, to_planes
+from pipeline.image.overrides import with_axes
+from pipeline.image.planes import from_planes, read_stored, to_planes
 from pipeline.schedule.grid import box_shape
 
 Stored = tuple[NDArray[Any], NDArray[np.bool_] | None]

@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any, TypeVar
 
-from pipeline.formats.files import is_local, locate
+from pipeline.storage.files import is_local, locate
 
 TEMPORARY = ".partial"
 """Ends the name of a file while it is written, and so of what a kill leaves behind."""

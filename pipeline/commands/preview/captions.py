@@ -4,10 +4,10 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
+from pipeline.commands.preview.crop import Crop
+from pipeline.commands.preview.trial import Trial
 from pipeline.image import Source
-from pipeline.planes import channel_count, stack_axes
-from pipeline.preview.crop import Crop
-from pipeline.preview.trial import Trial
+from pipeline.image.planes import channel_count, stack_axes
 
 
 def list_facts(source: Source, crop: Crop, trials: Sequence[Trial]) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from typing import Any
 
 from engine.methods import METHODS
 from pipeline.errors import InputError
-from pipeline.job import Job, make_job
+from pipeline.job.settings import Job, make_job
 
 _MOST_ROWS = 24
 

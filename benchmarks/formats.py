@@ -39,7 +39,7 @@ def inputs(folder: Path) -> Iterator[Path]:
             if path.suffix.lower() not in _NOT_IMAGES and str(path) not in members:
                 with suppress(InputError):
                     source = open_source(str(path))
-                    members.update(source.files if source.ome else ())
+                    members.update(map(str, source.files) if source.ome else ())
                 yield path
 
 

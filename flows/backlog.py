@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
-from flows.scan import Scan, output_stems, under
+from flows.scan import Scan, output_stems
 from flows.settling import has_settled
 from flows.steps import is_done
 from pipeline.errors import IncompleteSetError, InputError
@@ -13,8 +13,8 @@ from pipeline.resume.fingerprint import fingerprint
 from pipeline.resume.stored_report import read_report
 from pipeline.resume.workspace import Workspace
 from pipeline.run import open_input
+from pipeline.storage import Place, parse
 from pipeline.storage.credentials import redact
-from pipeline.storage.files import is_local
 
 
 class Due(NamedTuple):
@@ -26,10 +26,10 @@ class Backlog:
     """Each image is examined just before its turn, as the one before it may have taken hours."""
 
     def __init__(self, scan: Scan, output: str, suffix: str | None, settle_seconds: float, job: Job) -> None:
-        self._scan, self._output, self._suffix, self._job = scan, output, suffix, job
+        self._scan, self._output, self._suffix, self._job = scan, parse(output), suffix, job
         self._settle_seconds = settle_seconds
         self._stems = output_stems(scan.images)
-        self._seen: set[str] = set()
+        self._seen: set[Place] = set()
 
     def __iter__(self) -> Iterator[str]:
         """The images' names, but for the other files of a set that has been examined."""
@@ -41,18 +41,18 @@ class Backlog:
 
     def examine(self, name: str) -> Due | Literal["up_to_date", "copying"]:
         """Reads no pixels. Raises InputError for a bad image, or an output that must not be replaced."""
-        path = under(self._scan.folder, name)
+        path = self._scan.folder / name
         try:
             source = open_input(path, self._job)
         except InputError as error:
             # Half a file cannot be opened, and nor can a set whose other files are still to come.
-            awaited = os.path.dirname(path) if isinstance(error, IncompleteSetError) else path
+            awaited = path.parent if isinstance(error, IncompleteSetError) else path
             if not has_settled([awaited], self._settle_seconds):
                 return "copying"
             source = open_input(path, self._job)
         self._seen.update(source.files)
         suffix = self._suffix or (".ome.zarr" if source.ome else ".zarr")
-        output = under(self._output, f"{self._stems[name]}.denoised{suffix}")
+        output = self._output / f"{self._stems[name]}.denoised{suffix}"
         workspace = Workspace(output, False, fingerprint(source, self._job))
         if is_done(workspace):
             return "up_to_date"
@@ -60,13 +60,13 @@ class Backlog:
             return "copying"
         if not self._job.overwrite:
             _check_replaceable(workspace, path)
-        return Due(path, output)
+        return Due(path.text, output.text)
 
     def _is_unseen(self, name: str) -> bool:
-        return under(self._scan.folder, name) not in self._seen
+        return self._scan.folder / name not in self._seen
 
 
-def _check_replaceable(workspace: Workspace, path: str) -> None:
+def _check_replaceable(workspace: Workspace, path: Place) -> None:
     state, remedy = workspace.state(), "Move it, or set overwrite."
     if state == "foreign":
         raise InputError(f"{workspace.output} exists, and tiledenoise did not write it. {remedy}")
@@ -76,10 +76,10 @@ def _check_replaceable(workspace: Workspace, path: str) -> None:
             raise InputError(f"{workspace.output} was made from another image, {report['input']}. {remedy}")
 
 
-def _may_be_same(former: str, path: str) -> bool:
+def _may_be_same(former: str, path: Place) -> bool:
     """A folder may have been moved or mounted elsewhere since, but then its old path leads nowhere."""
-    if not (is_local(former) and is_local(path)):
-        return former == redact(path)
+    if not path.is_local or "://" in former:
+        return former == redact(path.text)
     if os.path.isabs(former) and os.path.exists(former):
-        return os.path.samefile(former, path)
-    return os.path.basename(former.rstrip("/")) == os.path.basename(path)
+        return os.path.samefile(former, path.text)
+    return os.path.basename(former.rstrip("/")) == path.name

@@ -13,8 +13,8 @@ from flows.scan import scan_folder
 from flows.steps import run_steps, step
 from pipeline.errors import InputError, OutputClaimedError
 from pipeline.job.settings import Job, make_job
+from pipeline.storage import parse
 from pipeline.storage.credentials import plain_errors, redact
-from pipeline.storage.files import is_local
 
 _OUTCOMES = ("denoised", "up_to_date", "copying", "claimed")
 _NAMED_FAILURES = 20
@@ -44,6 +44,7 @@ def denoise_folder(
     memory: str | int | None = None,
     scheduler: str | None = None,
     overwrite: bool | None = None,
+    zarr_format: Literal[2, 3] | None = None,
 ) -> dict[str, list[str]]:
     """Denoise what is new or changed under a folder, and return the names by outcome.
 
@@ -97,7 +98,7 @@ def absolute(place: str | Path) -> str:
     """A scheduled run does not start in the folder where it was set up."""
     if not (place := os.fspath(place)):
         raise InputError("No folder was given. Give its path or URL.")
-    return os.path.abspath(os.path.expanduser(place)) if is_local(place) else place
+    return parse(place).absolute().text
 
 
 @flow(name="denoise-folder-image")

@@ -7,12 +7,10 @@ from typing import Any, Literal
 from prefect import flow, get_run_logger
 
 from flows.steps import is_done, run_steps, step
-from pipeline.formats import default_output
 from pipeline.job.settings import Job, make_job
-from pipeline.resume.fingerprint import fingerprint
 from pipeline.resume.stored_report import read_report
 from pipeline.resume.workspace import Workspace
-from pipeline.run import open_input
+from pipeline.run import open_input, workspace_for
 from pipeline.storage.credentials import plain_errors, redact
 
 
@@ -37,6 +35,7 @@ def denoise_image(
     memory: str | int | None = None,
     scheduler: str | None = None,
     overwrite: bool | None = None,
+    zarr_format: Literal[2, 3] | None = None,
 ) -> dict[str, Any]:
     """Denoise one image, and return the run report. An output that is up to date is left as it is.
 
@@ -59,6 +58,7 @@ def denoise_image(
         memory: A bound on the peak, such as 2GB.
         scheduler: A dask cluster's address, such as tcp://HOST:8786.
         overwrite: Replace an output that exists, or an unfinished one made with other settings.
+        zarr_format: 3, which is sharded, or 2 for GDAL, QGIS and older viewers.
     """
     settings = dict(locals())
     path = os.fspath(settings.pop("input"))
@@ -68,12 +68,12 @@ def denoise_image(
         if (job.overwrite or not done) and (report := run_steps(path, job, redo=job.overwrite)):
             return report
         stored = read_report(workspace.output) or {}
-    get_run_logger().info(f"{redact(workspace.output)} is up to date.")
+    get_run_logger().info(f"{redact(workspace.output.text)} is up to date.")
     return stored | {"tiles_reused": stored["tiles_total"], "seconds": 0.0, "megapixels_per_second": 0.0}
 
 
 def _open(path: str, job: Job) -> tuple[Workspace, bool]:
     with plain_errors(path, job.output):
         source = open_input(path, job)
-        workspace = Workspace(job.output or default_output(source), job.overwrite, fingerprint(source, job))
+        workspace = workspace_for(source, job)
         return workspace, is_done(workspace)

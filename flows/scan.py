@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 
 from pipeline.errors import InputError
-from pipeline.formats.zarr import is_zarr
+from pipeline.formats.zarr.reader import is_zarr
+from pipeline.storage import Place, parse
 from pipeline.storage.credentials import plain_errors, redact
-from pipeline.storage.files import is_local, locate
 
 _IMAGE_SUFFIX = re.compile(
     r"(\.ome)?\.(tiff?|btf|tf[28]|gtiff?|svs|ndpi|scn|bif|qptiff|lsm|stk|png|jpe?g|zarr(\.zip)?)$"
@@ -24,7 +24,7 @@ _OUTPUT = re.compile(r"\.denoised(\.ome)?\.(zarr|tiff?)$|\.(zarr|tiff?)\.partial
 class Scan:
     """Names are relative to `folder`, with forward slashes."""
 
-    folder: str
+    folder: Place
     images: list[str] = field(default_factory=list)
     others: list[str] = field(default_factory=list)
     """What is not named like an image."""
@@ -35,15 +35,13 @@ class Scan:
 def scan_folder(folder: str, output: str | None = None, pattern: str = "*") -> Scan:
     """Hidden names, outputs, work folders and the folder `output` are passed over."""
     with plain_errors(folder):
-        return _scan(folder, output, pattern)
+        return _scan(parse(folder), parse(output) if output else None, pattern)
 
 
-def _scan(folder: str, output: str | None, pattern: str) -> Scan:
-    system, root = locate(folder)
-    system.invalidate_cache()
-    if not system.isdir(root):
+def _scan(folder: Place, output: Place | None, pattern: str) -> Scan:
+    if not folder.is_folder():
         # A prefix exists only while it holds an object, so an inbox that was emptied is no error.
-        if not is_local(folder) and not system.exists(root) and system.isdir(root.partition("/")[0]):
+        if not folder.is_local and not folder.exists() and _top(folder).is_folder():
             return Scan(folder)
         raise InputError(f"{folder} is not a folder. Check the path, or call denoise_image for one file.")
     if is_zarr(folder):
@@ -51,23 +49,18 @@ def _scan(folder: str, output: str | None, pattern: str) -> Scan:
     scan, pending = Scan(folder), [""]
     while pending:
         parent = pending.pop()
-        place = posixpath.join(root, parent).rstrip("/") or "/"
         try:
-            entries = system.ls(place, detail=True)
-        except FileNotFoundError:  # It was moved away since its parent was listed.
-            continue
+            entries = (folder / parent).entries()
         except OSError as error:
             scan.unreadable[parent or "."] = redact(f"It cannot be listed: {error.strerror or error}.")
             continue
-        for entry in entries:
-            leaf = posixpath.basename(entry["name"])
-            name = posixpath.join(parent, leaf)
-            path = under(folder, name)
-            # An object store may list a folder's own marker among its entries.
-            if not leaf or entry["name"] == place or leaf.startswith(".") or _OUTPUT.search(leaf):
+        for leaf, details in entries.items():
+            if leaf.startswith(".") or _OUTPUT.search(leaf):
                 continue
-            is_folder = entry["type"] == "directory" and not entry.get("islink")
-            if is_folder and output and _same_place(path, output):
+            name = posixpath.join(parent, leaf)
+            path = folder / name
+            is_folder = details.is_folder and not (path.is_local and os.path.islink(path.text))
+            if is_folder and output and path.is_within(output) and output.is_within(path):
                 continue
             if is_zarr(path) or leaf.lower().endswith(".zarr") if is_folder else _IMAGE_SUFFIX.search(leaf):
                 if fnmatchcase(name.lower(), pattern.lower()):
@@ -88,11 +81,6 @@ def output_stems(names: list[str]) -> dict[str, str]:
     return {name: stem if counts[stem.lower()] == 1 else name for name, stem in stems.items()}
 
 
-def under(folder: str, name: str) -> str:
-    return os.path.join(folder, name) if is_local(folder) else f"{folder.rstrip('/')}/{name}"
-
-
-def _same_place(one: str, other: str) -> bool:
-    if is_local(one) and is_local(other):
-        return os.path.realpath(one) == os.path.realpath(other)
-    return one.rstrip("/") == other.rstrip("/")
+def _top(prefix: Place) -> Place:
+    """Its bucket."""
+    return _top(prefix.parent) if prefix.parent.name else prefix

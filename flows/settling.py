@@ -1,21 +1,20 @@
 """Telling files that have arrived from those that are still being copied."""
 
-import os
+import math
 import time
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from pipeline.storage.files import is_local, locate
+from pipeline.storage import Place
 
 
 class _Stamp(NamedTuple):
-    path: str
+    path: Place
     size: int
     changed: float
 
 
-def has_settled(paths: Sequence[str], seconds: float) -> bool:
+def has_settled(paths: Sequence[Place], seconds: float) -> bool:
     """Whether these files and folders go `seconds` without a change. Younger ones are watched for the rest.
 
     The wait is never longer than `seconds`, however far ahead the storage's clock runs.
@@ -34,27 +33,12 @@ def has_settled(paths: Sequence[str], seconds: float) -> bool:
     return True
 
 
-def _stamps(paths: Iterable[str]) -> set[_Stamp]:
-    return {stamp for path in paths for stamp in (_local if is_local(path) else _remote)(path)}
-
-
-def _local(path: str) -> Iterator[_Stamp]:
-    inner = (
-        os.path.join(parent, name) for parent, folders, files in os.walk(path) for name in folders + files
-    )
-    for each in (path, *inner):
-        with suppress(FileNotFoundError):  # A copy's temporary file has just been renamed.
-            status = os.stat(each)
-            # A copy may be given the original's mtime, but ctime cannot be set.
-            yield _Stamp(each, status.st_size, max(status.st_mtime, status.st_ctime))
-
-
-def _remote(path: str) -> Iterator[_Stamp]:
-    system, inner = locate(path)
-    system.invalidate_cache()
-    for name, info in system.find(inner, detail=True).items():
-        # Each store has its own key for the time. Without one, the file counts as new and is watched.
-        changed = info.get("LastModified") or info.get("last_modified") or info.get("mtime")
-        if hasattr(changed, "timestamp"):
-            changed = changed.timestamp()
-        yield _Stamp(name, info["size"], changed if isinstance(changed, int | float) else float("inf"))
+def _stamps(paths: Iterable[Place]) -> set[_Stamp]:
+    stamps = set()
+    for path in paths:
+        own = path.details()
+        found = [("", own)] if own and (path.is_local or not own.is_folder) else []
+        for key, details in (*found, *(path.walk() if own and own.is_folder else ())):
+            # Without a time, a file counts as new and is watched.
+            stamps.add(_Stamp(path / key, details.size, details.changed or math.inf))
+    return stamps

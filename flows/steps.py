@@ -15,7 +15,6 @@ from pipeline.job.cautions import cautions
 from pipeline.job.settings import Job
 from pipeline.resume.workspace import Workspace
 from pipeline.run import COMPILING, denoise_images, find_noises, finish, prepare_run
-from pipeline.storage.durable import exists
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -38,7 +37,7 @@ def step(name: str, function: Callable[P, R]) -> Callable[P, R]:
 
 def is_done(workspace: Workspace) -> bool:
     """A run that was killed just after it named the output has left its work folder for the next to clear."""
-    return workspace.state() == "current" and not exists(workspace.folder)
+    return workspace.state() == "current" and not workspace.folder.exists()
 
 
 def run_steps(path: str, job: Job, *, redo: bool) -> dict[str, Any] | None:

@@ -91,6 +91,6 @@ def estimate_noise(
 
 
 def _array_job(**settings: Any) -> Job:
-    if for_files := sorted(settings.keys() & {"output", "overwrite", "series", "scheduler"}):
+    if for_files := sorted(settings.keys() & {"output", "overwrite", "series", "scheduler", "zarr_format"}):
         raise InputError(f"{for_files[0]} applies to files. Leave it out, or call denoise_file.")
     return make_job(**settings)

@@ -1,4 +1,4 @@
-"""The errors that users can mend themselves."""
+"""The errors that a run explains."""
 
 
 class InputError(ValueError):
@@ -11,3 +11,7 @@ class OutputClaimedError(InputError):
 
 class IncompleteSetError(InputError):
     """A file of an image that spans several is missing."""
+
+
+class UnreachableError(OSError):
+    """Storage went on failing. The input is not at fault, and the same command resumes."""

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from engine.jit import on_compile
 from engine.noise import NoiseModel
 from pipeline.errors import InputError
-from pipeline.formats import check_output, default_output, open_source, write_output
+from pipeline.formats import Target, check_output, default_output, open_source, write_output
 from pipeline.image import Image, Source
 from pipeline.image.planes import channel_count, megapixels, whole
 from pipeline.job.cautions import cautions
@@ -35,6 +35,7 @@ from pipeline.schedule.plan import Plan, make_plan
 from pipeline.schedule.regions import denoise_regions
 from pipeline.schedule.staging import Staged
 from pipeline.schedule.treatment import Treatment
+from pipeline.storage import Place, parse
 from pipeline.storage.credentials import plain_errors, redact
 from pipeline.storage.digests import files_digest
 
@@ -54,6 +55,7 @@ class Run:
     job: Job
     plans: list[Plan]
     workspace: Workspace
+    target: Target
     warnings: list[str]
     """What the output's format cannot keep."""
     started: float
@@ -86,19 +88,27 @@ def run_job(path: str, job: Job, progress: Progress) -> dict[str, Any]:
             for caution in cautions(run.plans, noises, job):
                 progress.warn(caution)
             reused = denoise_images(run, noises, progress)
-            progress.note(f"Writing {redact(run.workspace.output)}")
+            progress.note(f"Writing {redact(run.workspace.output.text)}")
             return finish(run, noises, reused)
 
 
 def output_state(path: str, job: Job) -> OutputState:
     """Reads no pixels. Under a claim, `run.workspace.state()` gives an answer that stays true."""
     with plain_errors(path, job.output):
-        return _workspace(open_input(path, job), job).state()
+        return workspace_for(open_input(path, job), job).state()
 
 
-def open_input(path: str, job: Job) -> Source:
+def open_input(path: str | Place, job: Job) -> Source:
     with plain_errors(path):
         return open_source(path, series=job.series, axes=job.axes, nodata=job.nodata)
+
+
+def workspace_for(source: Source, job: Job) -> Workspace:
+    return Workspace(_output(source, job), job.overwrite, fingerprint(source, job))
+
+
+def target_for(source: Source, job: Job, plan: Plan) -> Target:
+    return Target(_output(source, job), plan.dtype if job.dtype else None, job.zarr_format, plan.workers)
 
 
 def prepare_run(path: str, job: Job) -> Run:
@@ -107,10 +117,10 @@ def prepare_run(path: str, job: Job) -> Run:
     source = open_input(path, job)
     plans = [make_plan(image, job) for image in source.images]
     with plain_errors(path, job.output):
-        workspace = _workspace(source, job)
-        warnings = check_output(source, workspace.output, plans[0].dtype if job.dtype else None)
-        workspace.check(source)
-    return Run(source, job, plans, workspace, list(map(redact, warnings)), started)
+        workspace, target = workspace_for(source, job), target_for(source, job, plans[0])
+        warnings = check_output(source, target)
+        warnings += workspace.check(source)
+    return Run(source, job, plans, workspace, target, list(map(redact, warnings)), started)
 
 
 def measure_noise(image: Image, job: Job, threads: int = 1) -> NoiseModel:
@@ -161,12 +171,12 @@ def finish(run: Run, noises: Sequence[NoiseModel], reused: Reused) -> dict[str, 
     def report() -> dict[str, Any]:
         return with_timing(description, time.perf_counter() - run.started, reused)
 
-    def assemble(destination: str) -> None:
+    def assemble(destination: Place) -> None:
         # A missing shard would read as the fill value.
         if not all(Staged(path, plan).survey().all() for path, plan in zip(staged, run.plans, strict=True)):
             raise OSError(f"Denoised shards are missing from {workspace.folder}. Run again to redo them.")
         release_free_memory()
-        write_output(source, staged, workspace.output, destination, report(), run.plans[0].workers)
+        write_output(source, staged, run.target, destination, report())
         if files_digest(source.files) != workspace.fingerprint["input"]:
             raise InputError(
                 f"{source.path} changed during the run. Once it is complete, run again with --overwrite."
@@ -193,8 +203,8 @@ def _tasks(run: Run, work: _Work) -> Iterator[Task]:
         yield from ((order, box, megapixels(staged.plan.image, box)) for box in staged.pending(done))
 
 
-def _workspace(source: Source, job: Job) -> Workspace:
-    return Workspace(job.output or default_output(source), job.overwrite, fingerprint(source, job))
+def _output(source: Source, job: Job) -> Place:
+    return parse(job.output) if job.output else default_output(source)
 
 
 @contextmanager

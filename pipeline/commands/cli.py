@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from pipeline import __version__
-from pipeline.errors import InputError
+from pipeline.errors import InputError, UnreachableError
 from pipeline.storage.credentials import plain_errors, redact
 
 if TYPE_CHECKING:
@@ -42,6 +42,7 @@ _JOB_FLAGS = {
         ("--strength", "X", "scales the assumed noise: above 1 smooths more (default: 1)"),
     ],
     "image": [
+        ("--zarr-format", "2|3", "3 (the default) is sharded; 2 is for GDAL, QGIS and older viewers"),
         ("--dtype", "TYPE", "float32 or float64 (default: the input's type, rounded and clipped)"),
         ("--axes", "ZCYX", "a letter for each axis, in place of what the file says"),
         ("--series", "N", "denoise only this image of a file that holds several, counted from 0"),
@@ -80,6 +81,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(json.dumps(facts, indent=2) if as_json else text)
     except InputError as error:
         return _fail(f"Error: {error}", 2)
+    except UnreachableError as error:
+        return _fail(f"Failed: {error}" + " The same command resumes." * (command is _denoise), 1)
     except (OSError, MemoryError) as error:
         return _fail(f"Failed: {str(error) or 'out of memory'}", 1)
     except KeyboardInterrupt:

@@ -10,12 +10,12 @@ from tqdm import tqdm
 from engine.jit import on_compile
 from engine.noise import NoiseModel
 from engine.stage import Stage, Tile
-from pipeline.formats import check_output, default_output
+from pipeline.formats import check_output
 from pipeline.image.planes import megapixels, whole
 from pipeline.job.progress import Progress
 from pipeline.job.report import describe_job
 from pipeline.job.settings import Job
-from pipeline.run import COMPILING, measure_noise, open_input
+from pipeline.run import COMPILING, measure_noise, open_input, target_for
 from pipeline.schedule.machine import core_count
 from pipeline.schedule.plan import make_plan
 from pipeline.storage.credentials import plain_errors, redact
@@ -26,9 +26,9 @@ _TRIAL_SIDE = 384
 def inspect_job(path: str, job: Job, progress: Progress) -> dict[str, Any]:
     source = open_input(path, job)
     plans = [make_plan(image, job) for image in source.images]
-    output = job.output or default_output(source)
+    target = target_for(source, job, plans[0])
     with plain_errors(path), on_compile(lambda: progress.note(COMPILING)):
-        warnings = check_output(source, output, plans[0].dtype if job.dtype else None)
+        warnings = check_output(source, target)
         noises = [measure_noise(image, job) for image in source.images]
         cost = {
             colour: _seconds_per_megapixel(plans[0].stages, 3 if colour else 1)
@@ -40,7 +40,7 @@ def inspect_job(path: str, job: Job, progress: Progress) -> dict[str, Any]:
         / min(plan.workers, plan.tile_count, core_count())
         for plan in plans
     )
-    description = describe_job(source, job, plans, noises, output, list(map(redact, warnings)))
+    description = describe_job(source, job, plans, noises, target.path, list(map(redact, warnings)))
     return description | {"expected_seconds": float(f"{seconds:.2g}")}
 
 

@@ -2,37 +2,57 @@
 
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
-
-import numpy as np
+from typing import Any, NamedTuple
 
 from pipeline.errors import InputError
 from pipeline.formats.picture import open_picture
-from pipeline.formats.sidecars import with_sidecars
-from pipeline.formats.signatures import HEAD_BYTES, format_of, refusal
-from pipeline.formats.tiff import check_tiff, open_tiff, write_tiff
-from pipeline.formats.zarr import check_zarr, is_zarr, open_zarr, write_zarr
+from pipeline.formats.signatures import format_of, read_head, refusal
+from pipeline.formats.target import Target
+from pipeline.formats.tiff.check import check_tiff
+from pipeline.formats.tiff.reader import open_tiff
+from pipeline.formats.tiff.writer import write_tiff
+from pipeline.formats.zarr.reader import is_zarr, open_zarr
+from pipeline.formats.zarr.writer import check_zarr, write_zarr
 from pipeline.image import Source
-from pipeline.image.overrides import choose_series, with_axes, with_nodata
-from pipeline.storage.durable import TEMPORARY, is_folder
-from pipeline.storage.files import is_local, locate, open_file
+from pipeline.image.overrides import with_axes, with_nodata
+from pipeline.storage import TEMPORARY, Place, parse
+from pipeline.storage.place import ABSENT
 
-__all__ = ["check_output", "default_output", "is_image", "open_source", "write_output"]
+__all__ = ["Target", "check_output", "default_output", "is_image", "open_source", "write_output"]
 
-_INPUT_SUFFIX = re.compile(
-    r"(?<=[^/\\])((\.companion)?\.ome)?(\.zarr)?(\.[a-z][a-z0-9]{1,4})?$", re.IGNORECASE
-)
+
+class _Writer(NamedTuple):
+    check: Callable[[Source, Target], list[str]]
+    write: Callable[[Source, Sequence[Place], Target, Place, Mapping[str, Any]], None]
+
+
+_READERS: dict[str, Callable[[Place, int | None], Source]] = {
+    "tiff": open_tiff,
+    "ome": open_tiff,
+    "png": open_picture,
+    "jpeg": open_picture,
+    "zarr": open_zarr,
+    "zip": open_zarr,
+}
+_WRITERS = {
+    ".tif": _Writer(check_tiff, write_tiff),
+    ".tiff": _Writer(check_tiff, write_tiff),
+    ".zarr": _Writer(check_zarr, write_zarr),
+}
+
+_INPUT_SUFFIX = re.compile(r"(?<=.)((\.companion)?\.ome)?(\.zarr)?(\.[a-z][a-z0-9]{1,4})?$", re.IGNORECASE)
 
 
 def open_source(
-    path: str, *, series: int | None = None, axes: str | None = None, nodata: float | None = None
+    given: str | Place, *, series: int | None = None, axes: str | None = None, nodata: float | None = None
 ) -> Source:
-    """What `path` holds. No pixels are read yet."""
-    if not path:
+    """What a path holds. No pixels are read yet."""
+    if not given:
         raise InputError("No input was given. Give the path of an image.")
-    if path.rstrip("/").endswith(TEMPORARY) and is_folder(path):
+    path = parse(given)
+    if path.name.endswith(TEMPORARY) and path.is_folder():
         raise InputError(
             f"{path} is an unfinished output. Run the command that began it again, to resume it."
         )
@@ -50,76 +70,45 @@ def open_source(
     return replace(source, images=images)
 
 
-def _open(path: str, series: int | None) -> Source:
-    head = _head(path)
-    kind = "zarr" if head is None else format_of(head)
-    if kind in ("tiff", "ome"):
-        return with_sidecars(open_tiff(path, series))
-    if kind in ("png", "jpeg"):
-        source = with_sidecars(open_picture(path, kind))
-    elif kind in ("zarr", "zip"):
-        source = open_zarr(path)
-    else:
-        raise refusal(path, head or b"")
-    return replace(source, images=choose_series(path, source.images, series))
+def _open(path: Place, series: int | None) -> Source:
+    head = read_head(path)
+    if read := _READERS.get("zarr" if head is None else format_of(head) or ""):
+        return read(path, series)
+    raise refusal(path, head or b"")
 
 
-def _head(path: str) -> bytes | None:
-    """A file's first bytes, or None for a folder."""
-    system, inner = locate(path)
-    if system.isdir(inner):
-        return None
-    if is_local(path) and os.path.exists(path) and not os.path.isfile(path):
-        raise InputError(
-            f"{path} is a pipe or a device, and images are not read in order. Save it to a file."
-        )
-    with open_file(path) as file:
-        return file.read(HEAD_BYTES)
-
-
-def is_image(path: str) -> bool:
+def is_image(path: Place) -> bool:
     """Whether `path` is an image that `--overwrite` may delete."""
     try:
-        head = _head(path)
-    except (OSError, InputError):
+        head = read_head(path)
+    except (*ABSENT, PermissionError, InputError):
         return False
     return is_zarr(path) if head is None else not head or format_of(head) == "tiff"
 
 
-def default_output(source: Source) -> str:
-    path = source.path.rstrip("/")
-    if is_local(path) and os.path.basename(path) in (".", ".."):
-        path = os.path.abspath(path)
-    return _INPUT_SUFFIX.sub("", path, count=1) + (".denoised.ome.zarr" if source.ome else ".denoised.zarr")
+def default_output(source: Source) -> Place:
+    stem = _INPUT_SUFFIX.sub("", source.path.name, count=1)
+    return source.path.parent / (stem + (".denoised.ome.zarr" if source.ome else ".denoised.zarr"))
 
 
-def check_output(source: Source, output: str, dtype: np.dtype[Any] | None) -> list[str]:
+def check_output(source: Source, target: Target) -> list[str]:
     """Refuses an output that cannot hold the images, and returns warnings that name what it cannot keep."""
-    warnings = (check_tiff if _is_tiff(output) else check_zarr)(source, output, dtype)
+    warnings = _writer(target).check(source, target)
     if source.omitted:
         warnings = [f"Not carried to the output: {'; '.join(source.omitted)}.", *warnings]
     return warnings
 
 
 def write_output(
-    source: Source,
-    staged: Sequence[str],
-    output: str,
-    destination: str,
-    report: Mapping[str, Any],
-    workers: int = 1,
+    source: Source, staged: Sequence[Place], target: Target, destination: Place, report: Mapping[str, Any]
 ) -> None:
-    """Assembles at `destination` what is to be renamed `output`, from one staged array for each image."""
-    if _is_tiff(output):
-        write_tiff(source, staged, output, destination, report, workers)
-    else:
-        write_zarr(source, staged, output, destination, report)
+    """Assembles at `destination` what is to become the target, from one staged array for each image."""
+    _writer(target).write(source, staged, target, destination, report)
 
 
-def _is_tiff(output: str) -> bool:
-    name = output.rstrip("/").lower()
-    if not name.endswith((".zarr", ".tif", ".tiff")):
-        raise InputError(
-            f"The output {output} has no known suffix. End it in .zarr, .ome.zarr, .tif or .ome.tif."
-        )
-    return not name.endswith(".zarr")
+def _writer(target: Target) -> _Writer:
+    if writer := _WRITERS.get(os.path.splitext(f"_{target.path.name.lower()}")[1]):
+        return writer
+    raise InputError(
+        f"The output {target.path} has no known suffix. End it in .zarr, .ome.zarr, .tif or .ome.tif."
+    )

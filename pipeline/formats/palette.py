@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pipeline.errors import InputError
+from pipeline.storage import Place
 
 
-def display_table(path: str, palette: NDArray[Any]) -> list[str]:
+def display_table(path: Place, palette: NDArray[Any]) -> list[str]:
     """The colours of `palette` (entries × RGB, 0 to 255) as RRGGBB, if it is a smooth ramp."""
     entries = len(palette)
     steps = np.abs(np.diff(palette.astype(int), axis=0)).max(axis=1, initial=0)
@@ -28,7 +29,7 @@ def hexadecimal(colour: Any) -> str:
     return bytes(int(value) for value in colour[:3]).hex().upper()
 
 
-def bilevel(path: str) -> InputError:
+def bilevel(path: Place) -> InputError:
     return InputError(
         f"{path} is bilevel (one bit a pixel), so it has no grey levels to denoise. "
         "Denoise the grey image that it was made from."

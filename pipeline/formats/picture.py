@@ -15,20 +15,25 @@ from PIL.JpegImagePlugin import JpegImageFile
 from PIL.PngImagePlugin import PngImageFile
 
 from pipeline.errors import InputError
+from pipeline.formats.gdal.meaning import Meaning, read_meaning, with_meaning
+from pipeline.formats.gdal.sidecars import find_sidecars
 from pipeline.formats.palette import bilevel, display_table
 from pipeline.formats.portable import Portable
+from pipeline.formats.signatures import format_of
 from pipeline.formats.spool import Spool, check_segment
 from pipeline.formats.tiff.pages import damaged
 from pipeline.image import Box, Image, Source
 from pipeline.image.metadata import Metadata
-from pipeline.storage.files import open_file, read_file
+from pipeline.image.overrides import choose_series
+from pipeline.storage import Place
 
 _PNG_SAMPLES = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}
 """By colour type."""
 _ORIENTATION = 274
 
 
-def open_picture(path: str, kind: str) -> Source:
+def open_picture(path: Place, series: int | None = None) -> Source:
+    kind = format_of(path.read(0, 8)) or ""
     with _opened(path, kind) as (picture, head, size):
         frames, info = getattr(picture, "n_frames", 1), dict(picture.info)
         if frames > 1:
@@ -54,9 +59,9 @@ def open_picture(path: str, kind: str) -> Source:
         tiff["ICC profile"] = base64.b64encode(info["icc_profile"]).decode()
     if min(info.get("dpi", (0,))) > 0:
         tiff["resolution"] = {"x": float(info["dpi"][0]), "y": float(info["dpi"][1]), "unit": 2}
-    arguments = (path, kind, shape, dtype, greys)
+    arguments = (kind, shape, dtype, greys)
     image = Image(
-        Portable(_PicturePixels(*arguments), _PicturePixels, *arguments),
+        Portable(_PicturePixels(path, *arguments), _PicturePixels, path, *arguments),
         shape if samples > 1 else shape[:2],
         dtype,
         "YXS" if samples > 1 else "YX",
@@ -68,13 +73,16 @@ def open_picture(path: str, kind: str) -> Source:
             orientation=turn if (turn := exif.get(_ORIENTATION, 1)) in range(1, 9) else 1, tiff=tiff
         ),
     )
-    return Source(path, (image,), (path,), omitted=("the EXIF tags",) if set(exif) - {_ORIENTATION} else ())
+    omitted = ("the EXIF tags",) if set(exif) - {_ORIENTATION} else ()
+    sidecars = find_sidecars(path)
+    image = with_meaning(image, read_meaning(Meaning(), samples, dtype, sidecars), sidecars)
+    return sidecars.added_to(Source(path, choose_series(path, [image], series), (path,), omitted=omitted))
 
 
 @contextmanager
-def _opened(path: str, kind: str) -> Iterator[tuple[Any, bytes, int]]:
+def _opened(path: Place, kind: str) -> Iterator[tuple[Any, bytes, int]]:
     """The picture, its first bytes and its size. Image.open would refuse large ones by a limit of its own."""
-    with open_file(path) as file:
+    with path.open() as file:
         head, size = file.read(32), file.seek(0, 2)
         file.seek(0)
         try:
@@ -95,7 +103,7 @@ def _exif(data: bytes | None) -> dict[int, Any]:
     return dict(exif)
 
 
-def _palette_values(path: str, picture: Any, tiff: dict[str, Any]) -> bytes:
+def _palette_values(path: Place, picture: Any, tiff: dict[str, Any]) -> bytes:
     """The intensity for each index. Optimisers store grey pictures with a palette, in any order."""
     palette = np.frombuffer(picture.palette.palette, np.uint8).reshape(-1, 3)
     if (palette == palette[:, :1]).all() and len(np.unique(palette)) > 2:
@@ -106,7 +114,7 @@ def _palette_values(path: str, picture: Any, tiff: dict[str, Any]) -> bytes:
 
 class _PicturePixels:
     def __init__(
-        self, path: str, kind: str, shape: tuple[int, int, int], dtype: np.dtype[Any], greys: bytes | None
+        self, path: Place, kind: str, shape: tuple[int, int, int], dtype: np.dtype[Any], greys: bytes | None
     ) -> None:
         self._path, self._kind, self._shape, self._greys = path, kind, shape, greys
         self._spool = Spool(shape, dtype, 0)
@@ -119,7 +127,7 @@ class _PicturePixels:
         with _opened(self._path, self._kind) as (picture, _, _):
             if self._kind == "png" and not self._greys:
                 # Pillow would cut 16-bit colour to 8 bits.
-                return imagecodecs.png_decode(read_file(self._path)).reshape(self._shape)
+                return imagecodecs.png_decode(self._path.read()).reshape(self._shape)
             pixels = np.array(picture)
             if self._greys:
                 pixels = np.frombuffer(self._greys, np.uint8)[pixels]

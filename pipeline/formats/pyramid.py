@@ -5,7 +5,8 @@ pixel is invalid in the same way as the first of those that it covers.
 """
 
 import math
-from collections.abc import Sequence
+import posixpath
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -13,8 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.formats.sharded import store_pixels
-from pipeline.image import Box, Image, boxes
+from pipeline.image import Box, Image, Pixels, boxes
 from pipeline.image.planes import stored_nodata
 
 # The most pixels of the upper level that are reduced at once.
@@ -27,7 +27,14 @@ def halvings(image: Image, smallest: int = 256) -> int:
     return (math.ceil(longest / smallest) - 1).bit_length()
 
 
-def pyramid(image: Image, folder: str, smallest: int = 256, *, masks: str | None = None) -> list[Image]:
+def pyramid(
+    image: Image,
+    store: Callable[[Image, str], Pixels],
+    folder: str,
+    smallest: int = 256,
+    *,
+    masks: str | None = None,
+) -> list[Image]:
     """The lower levels of `image`, largest first, each half the last in Y and X, rounded up.
 
     Each is stored in `folder`, at `1`, `2`, …, so that the next is made from it; their masks likewise in
@@ -37,9 +44,11 @@ def pyramid(image: Image, folder: str, smallest: int = 256, *, masks: str | None
     for number in range(1, halvings(image, smallest) + 1):
         image = halved(image)
         if image.valid is not None:
-            mask = store_pixels(mask_image(image), f"{masks or f'{folder}/valid'}/{number}")
+            mask = store(
+                mask_image(image), posixpath.join(masks or posixpath.join(folder, "valid"), str(number))
+            )
             image = replace(image, valid=StoredMask(mask))
-        image = replace(image, pixels=store_pixels(image, f"{folder}/{number}"))
+        image = replace(image, pixels=store(image, posixpath.join(folder, str(number))))
         levels.append(image)
     return levels
 

@@ -1,8 +1,13 @@
 """Telling a file's format from its first bytes."""
 
-from pipeline.errors import InputError
+import os
 
-HEAD_BYTES = 2048
+from pipeline.errors import InputError
+from pipeline.storage import Place
+
+_HEAD_BYTES = 2048
+
+ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
 
 _READ = {
     "tiff": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
@@ -39,6 +44,30 @@ _FOREIGN = (
 )
 
 
+def read_head(path: Place) -> bytes | None:
+    """A file's first bytes, or None for a folder."""
+    if not path.can_list:
+        return _head_or_store(path)
+    if path.is_folder():
+        return None
+    if path.is_local and os.path.exists(path.text) and not os.path.isfile(path.text):
+        raise InputError(
+            f"{path} is a pipe or a device, and images are not read in order. Save it to a file."
+        )
+    return path.read(0, _HEAD_BYTES)
+
+
+def _head_or_store(path: Place) -> bytes | None:
+    """A web server has no folders. Asked for one, it refuses or sends a page."""
+    try:
+        head = path.read(0, _HEAD_BYTES)
+    except (FileNotFoundError, PermissionError):
+        if path.holding(ZARR_METADATA):
+            return None
+        raise
+    return None if format_of(head) is None and path.holding(ZARR_METADATA) else head
+
+
 def format_of(head: bytes) -> str | None:
     """The format that is read here, if `head` starts one."""
     if head.startswith(b"DICM", 128):
@@ -49,7 +78,7 @@ def format_of(head: bytes) -> str | None:
     return next((name for name, starts in _READ.items() if head.startswith(starts)), None)
 
 
-def refusal(path: str, head: bytes) -> InputError:
+def refusal(path: Place, head: bytes) -> InputError:
     """Why a file of no format that is read here is refused."""
     if not head:
         return InputError(f"{path} is empty. Copy or export it again.")

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from pipeline.errors import InputError
 from pipeline.image import Box
+from pipeline.storage import Place
 
 SEGMENT_LIMIT = 2**30
 """The most bytes that are decoded in one piece."""
@@ -21,7 +22,7 @@ _SKIP_BYTES = 2**13
 BATCH_BYTES = 2**22
 
 
-def check_segment(path: str, size: int) -> None:
+def check_segment(path: Place, size: int) -> None:
     if size > SEGMENT_LIMIT:
         raise InputError(
             f"{path} holds {size / 2**30:.1f} GiB of pixels in one piece, and at most "

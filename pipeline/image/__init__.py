@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pipeline.image.metadata import Metadata
+from pipeline.storage import Place
 
 Box = tuple[slice, ...]
 """One slice for each axis, with start and stop given and inside the image, and no step."""
@@ -56,11 +57,10 @@ class Image:
 class Source:
     """What one input holds."""
 
-    path: str
-    """A local path or an fsspec URL."""
+    path: Place
     images: tuple[Image, ...]
     """Everything to denoise, each with its own noise."""
-    files: tuple[str, ...]
+    files: tuple[Place, ...]
     """Every file or folder that is read: `path`, and its companions and sidecars."""
     ome: bool = False
     group: bool = False

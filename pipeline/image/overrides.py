@@ -10,11 +10,12 @@ from pipeline.errors import InputError
 from pipeline.image import Image
 from pipeline.image.metadata import Axis
 from pipeline.image.planes import stored_nodata
+from pipeline.storage import Place
 
 _T = TypeVar("_T")
 
 
-def choose_series(path: str, found: Sequence[_T], series: int | None) -> tuple[_T, ...]:
+def choose_series(path: Place, found: Sequence[_T], series: int | None) -> tuple[_T, ...]:
     if series is None:
         return tuple(found)
     if not 0 <= series < len(found):

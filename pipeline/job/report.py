@@ -12,6 +12,7 @@ from pipeline.job.settings import Job
 from pipeline.job.versions import RELEASE, REPORT_VERSION
 from pipeline.schedule.plan import Plan
 from pipeline.schedule.treatment import Treatment
+from pipeline.storage import Place
 from pipeline.storage.credentials import redact
 
 
@@ -27,7 +28,7 @@ def describe_job(
     job: Job,
     plans: Sequence[Plan],
     noises: Sequence[NoiseModel],
-    output: str,
+    output: Place,
     warnings: Sequence[str],
 ) -> dict[str, Any]:
     """The first image is described at the top level. If there are more, "images" lists them all."""
@@ -35,8 +36,8 @@ def describe_job(
     return {
         "format_version": REPORT_VERSION,
         "version": RELEASE,
-        "input": redact(source.path),
-        "output": redact(output),
+        "input": redact(source.path.text),
+        "output": redact(output.text),
         "method": job.method,
         "preset": job.preset,
         "parameters": asdict(job.denoiser),

@@ -60,6 +60,7 @@ class Job(BaseModel):
     memory: Annotated[ByteSize, Field(gt=0)] | None = None
     scheduler: Annotated[str, Field(min_length=1)] | None = None
     overwrite: bool = False
+    zarr_format: Annotated[int, BeforeValidator(_number), Field(ge=2, le=3)] = 3
 
     @field_validator("output", "noise", mode="before")
     @classmethod

@@ -3,11 +3,10 @@
 import json
 from typing import Any
 
-import fsspec
-
 from engine.noise import NoiseModel
-from pipeline.errors import InputError
+from pipeline.errors import InputError, UnreachableError
 from pipeline.job.versions import is_from_newer_release
+from pipeline.storage import parse
 
 _MOST_BYTES = 2**26
 _REMEDY = "Save one with `info IMAGE --json > FILE.json`."
@@ -16,9 +15,10 @@ _REMEDY = "Save one with `info IMAGE --json > FILE.json`."
 def load_model(path: str, image_name: str = "") -> NoiseModel:
     """From a bare model, the output of `info --json`, or a run report. Of several, the named image's."""
     try:
-        # fsspec would take brackets or a star in a local name for a pattern.
-        with fsspec.open(path).open() if "://" in path else open(path, "rb") as file:
+        with parse(path).open() as file:
             text = file.read(_MOST_BYTES)
+    except UnreachableError:
+        raise
     except (OSError, ValueError, ImportError) as error:
         raise InputError(
             f"Cannot read the noise model {path}: {getattr(error, 'strerror', None) or error}. "

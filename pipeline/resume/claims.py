@@ -2,7 +2,6 @@
 
 import json
 import os
-import posixpath
 import socket
 import threading
 import time
@@ -15,8 +14,8 @@ import locket
 import psutil
 
 from pipeline.errors import InputError, OutputClaimedError
-from pipeline.storage.durable import names_in, read_if_present, remove
-from pipeline.storage.files import is_local, locate
+from pipeline.storage import Place
+from pipeline.storage.remote import Remote
 
 CLAIM = "tiledenoise.lock"
 """Begins the name of every file that makes a claim."""
@@ -28,9 +27,9 @@ Confirm = Callable[[], None]
 """Raises OutputClaimedError if the claim has been lost."""
 
 
-def claim_folder(folder: str, output: str) -> AbstractContextManager[Confirm]:
+def claim_folder(folder: Place, output: Place) -> AbstractContextManager[Confirm]:
     taken = OutputClaimedError(f"Another run is writing {output}. Wait, or choose another output.")
-    return _lock(folder, taken) if is_local(folder) else _lease(folder, taken)
+    return _lease(folder, taken) if isinstance(folder, Remote) else _lock(folder.text, taken)
 
 
 @contextmanager
@@ -60,7 +59,7 @@ def _lock(folder: str, taken: OutputClaimedError) -> Iterator[Confirm]:
             finally:
                 with suppress(OSError, OutputClaimedError):
                     confirm()
-                    if names_in(folder) == [CLAIM]:
+                    if os.listdir(folder) == [CLAIM]:
                         os.unlink(path)
                         os.rmdir(folder)
     except (locket.LockError, FileNotFoundError) as error:
@@ -72,22 +71,19 @@ def _lock(folder: str, taken: OutputClaimedError) -> Iterator[Confirm]:
 
 
 @contextmanager
-def _lease(folder: str, taken: OutputClaimedError) -> Iterator[Confirm]:
+def _lease(folder: Remote, taken: OutputClaimedError) -> Iterator[Confirm]:
     """An object store has no locks, but only one writer can create a name. The highest number holds."""
-    files, root = locate(folder)
     former = _leases(folder)
-    if former and _is_alive(f"{folder}/{CLAIM}.{former[-1]}"):
+    if former and _is_alive(folder / f"{CLAIM}.{former[-1]}"):
         raise taken
     number = max(former, default=0) + 1
-    name, holder = f"{CLAIM}.{number}", {"run": uuid.uuid4().hex, **_process(os.getpid())}
+    lease, holder = folder / f"{CLAIM}.{number}", {"run": uuid.uuid4().hex, **_process(os.getpid())}
 
-    def write(mode: str) -> None:
-        files.pipe_file(
-            posixpath.join(root, name), json.dumps(holder | {"at": time.time()}).encode(), mode=mode
-        )
+    def content() -> bytes:
+        return json.dumps(holder | {"at": time.time()}).encode()
 
     def confirm() -> None:
-        held = json.loads(read_if_present(f"{folder}/{name}") or "{}")
+        held = json.loads(lease.read_if_present() or "{}")
         if held.get("run") != holder["run"] or _leases(folder)[-1:] != [number]:
             raise taken
 
@@ -95,17 +91,15 @@ def _lease(folder: str, taken: OutputClaimedError) -> Iterator[Confirm]:
         while not ended.wait(_RENEWAL_SECONDS):
             with suppress(Exception):  # The run itself meets and reports whatever is wrong.
                 confirm()
-                write("overwrite")
+                lease.write(content())
 
-    if not files.async_impl:
-        files.makedirs(root, exist_ok=True)
     try:
         # A request that is sent again may find its own first attempt, so `confirm` decides.
         with suppress(FileExistsError):
-            write("create")
+            lease.create(content())
     except (PermissionError, FileNotFoundError, NotImplementedError) as error:
         raise InputError(
-            f"Cannot write in {posixpath.dirname(folder)}: {str(error).rstrip('.') or 'it is read-only'}. "
+            f"Cannot write in {folder.parent}: {str(error).rstrip('.') or 'it is read-only'}. "
             "Check the credentials, or choose another output with -o."
         ) from None
     confirm()
@@ -119,17 +113,17 @@ def _lease(folder: str, taken: OutputClaimedError) -> Iterator[Confirm]:
         with suppress(Exception):  # A lease that stays behind lapses.
             confirm()
             for each in (*former, number):
-                remove(f"{folder}/{CLAIM}.{each}")
+                (folder / f"{CLAIM}.{each}").remove()
 
 
-def _leases(folder: str) -> list[int]:
-    numbers = (name.removeprefix(f"{CLAIM}.") for name in names_in(folder) if name.startswith(CLAIM))
+def _leases(folder: Place) -> list[int]:
+    numbers = (name.removeprefix(f"{CLAIM}.") for name in folder.names() if name.startswith(CLAIM))
     return sorted(int(number) for number in numbers if number.isdigit())
 
 
-def _is_alive(lease: str) -> bool:
+def _is_alive(lease: Place) -> bool:
     """A run on another machine is watched for a renewal, which needs no agreement between clocks."""
-    if (seen := read_if_present(lease)) is None:
+    if (seen := lease.read_if_present()) is None:
         return False
     with suppress(ValueError, KeyError):
         holder = json.loads(seen)
@@ -139,7 +133,7 @@ def _is_alive(lease: str) -> bool:
             return False
     for _ in range(3 * _RENEWALS_MISSED):
         time.sleep(_RENEWAL_SECONDS / 3)
-        if (now := read_if_present(lease)) != seen:
+        if (now := lease.read_if_present()) != seen:
             return now is not None
     return False
 

@@ -1,61 +1,61 @@
 """Give a whole output its name. A move that was cut short, at any point, is completed by repeating it."""
 
 import os
-import posixpath
 
-from pipeline.storage.durable import exists, for_each, is_folder, remove, sync, walk
-from pipeline.storage.files import is_local, locate
+from pipeline.storage import Place
+from pipeline.storage.disk import Disk
+from pipeline.storage.place import for_each
 
-_ROOT_METADATA = ("zarr.json", ".zmetadata", ".zarray", ".zgroup")
-
-
-def move_into_place(assembled: str, output: str) -> None:
-    (_rename if is_local(output) else _copy)(assembled, output)
+_METADATA = ("zarr.json", ".zmetadata", ".zarray", ".zgroup")
 
 
-def is_half_copied(output: str) -> bool:
+def move_into_place(assembled: Place, output: Place) -> None:
+    if isinstance(assembled, Disk) and isinstance(output, Disk):
+        _rename(assembled, output)
+    else:
+        _copy(assembled, output)
+
+
+def is_half_copied(output: Place) -> bool:
     """Whether this is what `move_into_place` leaves of a store at a URL when it is cut short."""
-    if is_local(output) or not is_folder(output):
-        return False
-    return not any(exists(f"{output}/{name}") for name in _ROOT_METADATA)
+    return not output.is_local and output.is_folder() and not output.holding(_METADATA)
 
 
-def _rename(assembled: str, output: str) -> None:
-    if not exists(assembled):
+def _rename(assembled: Disk, output: Disk) -> None:
+    if not assembled.exists():
         return
-    if exists(output) and not (os.path.isfile(output) and os.path.isfile(assembled)):
+    if output.exists() and not (output.is_file() and assembled.is_file()):
         # A rename cannot replace a folder.
-        old = os.path.join(os.path.dirname(assembled), "replaced")
-        remove(old)
+        old = assembled.parent / "replaced"
+        old.remove()
         try:
             os.rename(output, old)
             os.rename(assembled, output)
         finally:
-            if not exists(output):
+            if not output.exists():
                 os.rename(old, output)
     else:
         os.replace(assembled, output)
-    sync(os.path.dirname(output) or ".")
+    output.parent.flush()
 
 
-def _copy(assembled: str, output: str) -> None:
+def _copy(assembled: Place, output: Place) -> None:
     """An object store cannot rename. But no reader opens a Zarr store until its metadata is there."""
-    files, source = locate(assembled)
-    target = locate(output)[1]
-    if is_folder(output):
-        for name in _ROOT_METADATA:
-            remove(f"{output}/{name}")
-        remove(output)
-    if not is_folder(assembled):
-        files.cp_file(source, target)
+    if output.is_folder():
+        for name in _METADATA:
+            (output / name).remove()
+        output.remove()
+    if not assembled.is_folder():
+        assembled.share_with(output)
         return
-    remove(output)
+    output.remove()
 
     def copy(key: str) -> None:
-        if not files.async_impl:
-            files.makedirs(posixpath.dirname(f"{target}/{key}"), exist_ok=True)
-        files.cp_file(f"{source}/{key}", f"{target}/{key}")
+        (assembled / key).share_with(output / key)
 
-    for_each(copy, (key for key, _ in walk(assembled) if not key.endswith("zarr.json")))
-    for_each(copy, (key for key, _ in walk(assembled) if key.endswith("/zarr.json")))
-    copy("zarr.json")
+    def is_metadata(key: str) -> bool:
+        return key.rpartition("/")[2] in _METADATA
+
+    for_each(copy, (key for key, _ in assembled.walk() if not is_metadata(key)))
+    for_each(copy, (key for key, _ in assembled.walk() if is_metadata(key) and "/" in key))
+    for_each(copy, assembled.holding(_METADATA))

@@ -6,7 +6,7 @@ from typing import Any, Literal
 from pydantic import BaseModel
 
 from pipeline.errors import InputError
-from pipeline.storage.durable import read_if_present, write_whole
+from pipeline.storage import Place
 
 RECORD = "resume.json"
 _FORMAT_VERSION = 1
@@ -25,14 +25,14 @@ class ResumeRecord(BaseModel):
     """The folder of the staged arrays. It is new for each record, lest a dead run's workers write to it."""
     phase: Literal["denoising", "assembled", "published"] = "denoising"
 
-    def save(self, folder: str) -> None:
-        write_whole(f"{folder}/{RECORD}", json.dumps(self.model_dump(), indent=2).encode())
+    def save(self, folder: Place) -> None:
+        (folder / RECORD).write(json.dumps(self.model_dump(), indent=2).encode())
 
 
-def load_record(folder: str) -> ResumeRecord | None:
+def load_record(folder: Place) -> ResumeRecord | None:
     """None if there is none that can be read. Then no shard can be trusted."""
     try:
-        stored = json.loads(read_if_present(f"{folder}/{RECORD}") or "")
+        stored = json.loads((folder / RECORD).read_if_present() or "")
         if stored["format_version"] <= _FORMAT_VERSION:
             return ResumeRecord.model_validate(stored)
     except (ValueError, KeyError, TypeError):

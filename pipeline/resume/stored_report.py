@@ -7,24 +7,28 @@ from xml.etree.ElementTree import ParseError, fromstring
 from tifffile import TiffFile
 
 from pipeline.errors import InputError
-from pipeline.formats.tiff import gdal, record
+from pipeline.formats.signatures import format_of, read_head
+from pipeline.formats.tiff import gdal_tags
 from pipeline.formats.zarr.record import KEY
+from pipeline.formats.zarr.store import InputStore
+from pipeline.formats.zarr.tree import read_node
 from pipeline.job.versions import is_from_newer_release
-from pipeline.storage.durable import read_if_present
-from pipeline.storage.files import is_file, open_file
+from pipeline.storage import Place
+from pipeline.storage.place import ABSENT
 
 
-def read_report(output: str) -> dict[str, Any] | None:
+def read_report(output: Place) -> dict[str, Any] | None:
     """None if nothing is there, or something that this program did not write."""
     try:
-        if is_file(output):
-            with open_file(output) as file, TiffFile(file, name="output.tif") as tiff:
-                items = fromstring(tiff.pages.first.tags[gdal.METADATA].value)
-            stored = json.loads(items.findtext(f"Item[@name='{record.NAME}']") or "")
+        if (head := read_head(output)) is not None and format_of(head) == "tiff":
+            with output.open() as file, TiffFile(file, name="output.tif") as tiff:
+                items = fromstring(tiff.pages.first.tags[gdal_tags.METADATA].value)
+            stored = json.loads(items.findtext(f"Item[@name='{gdal_tags.RECORD}']") or "")
         else:
-            stored = json.loads(read_if_present(f"{output}/zarr.json") or "")["attributes"][KEY]
+            root = read_node(InputStore(output), "") if head is None else None
+            stored = root.attributes[KEY] if root else {}
         report = dict(stored["report"])
-    except (ValueError, LookupError, TypeError, ParseError):
+    except (*ABSENT, ValueError, LookupError, TypeError, ParseError):
         return None
     if is_from_newer_release(report):
         raise InputError(f"{output} was written by a newer tiledenoise. Upgrade, or choose another output.")

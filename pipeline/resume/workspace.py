@@ -3,21 +3,20 @@
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from pathlib import Path
 from typing import Any, Literal
 
 from engine.noise import NoiseModel
 from pipeline.errors import InputError
 from pipeline.formats import is_image
-from pipeline.formats.sharded import wait_for_zarr
+from pipeline.formats.gdal.sidecars import stale_sidecars
 from pipeline.image import Source
 from pipeline.resume.claims import CLAIM, Confirm, claim_folder
 from pipeline.resume.publishing import is_half_copied, move_into_place
 from pipeline.resume.record import PIXELS_VERSION, RECORD, ResumeRecord, load_record
 from pipeline.resume.stored_report import read_report
+from pipeline.storage import TEMPORARY, Place
 from pipeline.storage.credentials import plain_errors
-from pipeline.storage.durable import TEMPORARY, exists, is_folder, names_in, remove, sync, sync_tree, walk
-from pipeline.storage.files import is_local, is_within, locate, on_disk
+from pipeline.storage.disk import Disk
 
 _STAGING = "tiledenoise.staging."
 
@@ -26,38 +25,48 @@ OutputState = Literal["absent", "current", "stale", "foreign"]
 
 
 class Workspace:
-    def __init__(self, output: str, overwrite: bool, fingerprint: dict[str, str]) -> None:
-        self.output = output_path(output)
-        self.folder = self.output + TEMPORARY
-        self.assembled = f"{self.folder}/assembled"
+    def __init__(self, output: Place, overwrite: bool, fingerprint: dict[str, str]) -> None:
+        self.output = output.canonical()
+        self.folder = self.output.with_ending(TEMPORARY)
+        self.assembled = self.folder / "assembled"
         self.fingerprint = fingerprint
         self._overwrite = overwrite
         self._record: ResumeRecord | None = None
         self._confirm: Confirm = lambda: None
+        self._stale: list[Place] = []
 
-    def staged(self, index: int) -> str:
+    def staged(self, index: int) -> Place:
         """Where the source's image of this index is denoised to."""
         assert self._record, "the noise is settled first"
-        return f"{self.folder}/{self._record.staging}/image-{index}"
+        return self.folder / self._record.staging / f"image-{index}"
 
-    def check(self, source: Source) -> None:
-        """Raise InputError if writing the output would cost the user anything."""
-        if self.output.startswith(("http://", "https://")):
+    def check(self, source: Source) -> list[str]:
+        """Raise InputError if writing the output would cost the user anything. Returns warnings."""
+        if not self.output.can_list:
             raise InputError(f"A web server cannot take {self.output}. Choose another output with -o.")
         for file in source.files:
-            if is_within(self.output, file) or is_within(file, self.output) or is_within(file, self.folder):
+            if self.output.is_within(file) or file.is_within(self.output) or file.is_within(self.folder):
                 raise InputError(
                     f"Writing {self.output} would change the input {file}. Choose another output with -o."
                 )
-        if not exists(self.folder):
+        if not self.folder.exists():
             self._check_existing()
         elif not _is_empty(self.folder) and not any(
             name.startswith((CLAIM, _STAGING)) or (name == RECORD and load_record(self.folder))
-            for name in names_in(self.folder)
+            for name in self.folder.names()
         ):
             raise InputError(
                 f"{self.folder} is in the way of the work folder. Move it, or choose another output."
             )
+        stale = stale_sidecars(self.output, source.files)
+        if self._overwrite:
+            self._stale = stale
+        elif stale:
+            return [
+                f"GDAL will apply {', '.join(file.name for file in stale)} to the new output. "
+                "--overwrite deletes what is left of an earlier one."
+            ]
+        return []
 
     @contextmanager
     def claim(self) -> Iterator[dict[str, Any] | None]:
@@ -67,7 +76,7 @@ class Workspace:
 
     @contextmanager
     def _claim(self) -> Iterator[dict[str, Any] | None]:
-        was_there = exists(self.folder)
+        was_there = self.folder.exists()
         with claim_folder(self.folder, self.output) as self._confirm:
             self._record = record = load_record(self.folder)
             if record and record.phase != "denoising":
@@ -83,14 +92,13 @@ class Workspace:
                 yield None
             except BaseException:
                 with suppress(Exception):  # The first failure is the one to report.
-                    wait_for_zarr()
                     self._free_space()
                 raise
 
     def state(self) -> OutputState:
         if report := read_report(self.output):
             return "current" if report.get("fingerprint") == self.fingerprint else "stale"
-        unfinished = not exists(self.output) or (is_half_copied(self.output) and load_record(self.folder))
+        unfinished = not self.output.exists() or (is_half_copied(self.output) and load_record(self.folder))
         return "absent" if unfinished else "foreign"
 
     def settle_noises(self, measure: Callable[[], Sequence[NoiseModel]]) -> list[NoiseModel]:
@@ -109,16 +117,16 @@ class Workspace:
         self._record = record
         return noises
 
-    def publish(self, assemble: Callable[[str], object]) -> None:
+    def publish(self, assemble: Callable[[Place], object]) -> None:
         """Have the output put together at the path given, and name it. An old one is kept until then."""
         assert self._record, "the noise is settled first"
         if self._record.phase == "denoising":
             self._confirm()
             self._keep({RECORD, self._record.staging})
             assemble(self.assembled)
-            if is_local(self.assembled):
-                sync_tree(self.assembled)
-                sync(self.folder)
+            if isinstance(self.assembled, Disk):
+                self.assembled.flush_all()
+                self.assembled.parent.flush()
             self._check_existing()
             self._enter(self._record, "assembled")
         self._complete(self._record)
@@ -126,10 +134,12 @@ class Workspace:
     def _complete(self, record: ResumeRecord) -> None:
         """Take a whole output the rest of the way, whichever run assembled it."""
         if record.phase == "assembled":
-            if exists(self.assembled) and not is_half_copied(self.output):
+            if self.assembled.exists() and not is_half_copied(self.output):
                 standing = read_report(self.output) or {}
                 if standing.get("fingerprint") != record.fingerprint:
                     self._check_existing()
+            for sidecar in self._stale:
+                sidecar.remove()
             move_into_place(self.assembled, self.output)
             self._enter(record, "published")
         self._clear()
@@ -140,7 +150,7 @@ class Workspace:
         record.save(self.folder)
 
     def _check_existing(self) -> None:
-        if not exists(self.output):
+        if not self.output.exists():
             return
         if not self._overwrite:
             raise InputError(
@@ -168,11 +178,11 @@ class Workspace:
                     "Run it as before to resume, or give --overwrite to start again."
                 )
             # Without its record, what is left of the shards cannot be taken for progress.
-            remove(f"{self.folder}/{RECORD}")
+            (self.folder / RECORD).remove()
             self._clear()
 
     def _has_shards(self, record: ResumeRecord) -> bool:
-        keys = (key for key, _ in walk(f"{self.folder}/{record.staging}"))
+        keys = (key for key, _ in (self.folder / record.staging).walk())
         return any(not key.endswith((TEMPORARY, "zarr.json")) for key in keys)
 
     def _free_space(self) -> None:
@@ -185,22 +195,15 @@ class Workspace:
             self._keep({RECORD, record.staging})
 
     def _keep(self, names: set[str]) -> None:
-        for name in names_in(self.folder):
+        for name in self.folder.names():
             if name not in names and not name.startswith(CLAIM):
-                remove(f"{self.folder}/{name}")
+                (self.folder / name).remove()
 
     def _clear(self) -> None:
         self._keep({RECORD})
-        remove(f"{self.folder}/{RECORD}")
+        (self.folder / RECORD).remove()
         self._record = None
 
 
-def output_path(output: str) -> str:
-    local = on_disk(output)
-    return output.rstrip("/") if local is None else str(Path(local).expanduser())
-
-
-def _is_empty(path: str) -> bool:
-    """An empty file or folder holds nothing to lose."""
-    files, inner = locate(path)
-    return not names_in(path) if is_folder(path) else files.isfile(inner) and not files.size(inner)
+def _is_empty(folder: Place) -> bool:
+    return folder.is_folder() and not folder.names()

@@ -1,6 +1,5 @@
 """What a cluster's workers are sent: paths and settings, never pixels. They open the files themselves."""
 
-import os
 import pickle
 import socket
 from dataclasses import dataclass, replace
@@ -17,10 +16,9 @@ from pipeline.job.settings import Job
 from pipeline.schedule.regions import denoise_region
 from pipeline.schedule.staging import Staged
 from pipeline.schedule.treatment import Treatment
+from pipeline.storage import Place
 from pipeline.storage.credentials import plain_errors
 from pipeline.storage.digests import digest, files_glance
-from pipeline.storage.durable import exists
-from pipeline.storage.files import is_local
 
 _SHARE = "Every worker must reach it at the same path, on a shared file system or in an object store."
 
@@ -34,7 +32,7 @@ class _Order:
     """Without its image."""
     noise: NoiseModel
     strength: float
-    staged: str
+    staged: Place
 
 
 class Orders:
@@ -48,9 +46,9 @@ class Orders:
     def for_image(self, index: int, staged: Staged, noise: NoiseModel) -> bytes:
         path, options, glance = self._source
         # The staging folder is new for each version of the input, so no worker keeps a stale one open.
-        source = pickle.dumps((_absolute(path), options, glance, os.path.dirname(staged.path)))
+        source = pickle.dumps((path.absolute(), options, glance, staged.path.parent))
         plan = replace(staged.plan, image=None)  # type: ignore[arg-type]
-        return pickle.dumps(_Order(source, index, plan, noise, self._strength, _absolute(staged.path)))
+        return pickle.dumps(_Order(source, index, plan, noise, self._strength, staged.path.absolute()))
 
 
 @cache
@@ -77,8 +75,8 @@ def carry_out(program: str, order: bytes, box: Box) -> None:
 def _prepare(packed: bytes) -> tuple[Staged, Treatment]:
     order = pickle.loads(packed)
     image = _open(order.source).images[order.index]
-    if not exists(f"{order.staged}/zarr.json"):
-        folder = os.path.dirname(os.path.dirname(order.staged))
+    if not (order.staged / "zarr.json").exists():
+        folder = order.staged.parent.parent
         raise InputError(f"The worker on {socket.gethostname()} cannot see {folder}. {_SHARE}")
     staged = Staged(order.staged, replace(order.plan, image=image))
     return staged, Treatment(image, order.noise, order.strength)
@@ -95,8 +93,3 @@ def _open(packed: bytes) -> Source:
     if files_glance(source.files) != glance:
         raise InputError(f"{worker} finds another image at {path}. {_SHARE}")
     return source
-
-
-def _absolute(path: str) -> str:
-    """A worker has its own current folder."""
-    return os.path.join(os.getcwd(), path) if is_local(path) else path

@@ -18,7 +18,7 @@ from pipeline.image import Box, boxes
 from pipeline.image.planes import megapixels, stored_nodata
 from pipeline.schedule.grid import box_shape, chunk_shape, shard_shape
 from pipeline.schedule.plan import Plan
-from pipeline.storage.durable import walk, write_whole
+from pipeline.storage import Place
 
 _BLANK = ".blank"
 _SHARD_KEY = re.compile(r"c(/\d+)+")
@@ -26,12 +26,12 @@ _SHARD_KEY = re.compile(r"c(/\d+)+")
 
 @dataclass(frozen=True)
 class Staged:
-    path: str
+    path: Place
     plan: Plan
 
     def create(self) -> None:
         """Shards that are there already stay."""
-        write_whole(f"{self.path}/zarr.json", self._in_memory()[1]["zarr.json"].to_bytes())
+        (self.path / "zarr.json").write(self._in_memory()[1]["zarr.json"].to_bytes())
 
     def __setitem__(self, box: Box, pixels: NDArray[Any], /) -> None:
         """Write a box of whole shards. Doing so twice, even at once, does no harm."""
@@ -39,17 +39,17 @@ class Staged:
         for part, shard in self._shards(box):
             array[shard] = pixels[part]
             key = "/".join(["c", *(str(span.start) for span in self._cells(shard))])
-            if key in files:
-                write_whole(f"{self.path}/{key}", files.pop(key).to_bytes())
-            else:
-                write_whole(f"{self.path}{_BLANK}/{key}", b"")
+            self._save(key, files.pop(key).to_bytes() if key in files else b"")
+
+    def _save(self, key: str, shard: bytes) -> None:
+        ((self.path if shard else self.path.with_ending(_BLANK)) / key).write(shard)
 
     def survey(self) -> NDArray[np.bool_]:
         """For each shard, whether it is done."""
         image = self.plan.image
         done = np.zeros(-(-np.array(image.shape) // shard_shape(image)), bool)
-        for folder in (self.path, self.path + _BLANK):
-            for key, _ in walk(folder):
+        for folder in (self.path, self.path.with_ending(_BLANK)):
+            for key, _ in folder.walk():
                 if _SHARD_KEY.fullmatch(key):
                     done[tuple(map(int, key.split("/")[1:]))] = True
         return done

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from pipeline.errors import InputError
+from pipeline.errors import InputError, UnreachableError
 
 _HIDDEN = "***"
 _SECRETS = (
@@ -18,7 +18,10 @@ _SECRET_VARIABLES = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_
 _SHORTEST_SECRET = 8
 """Outside a URL, anything shorter may well be a word of the message."""
 
-_STORE_LIBRARIES = ("aiobotocore", "aiohttp", "azure", "botocore", "fsspec", "gcsfs", "google", "paramiko")
+_STORE_LIBRARIES = (
+    *("aiobotocore", "aiohttp", "azure", "botocore", "fsspec"),
+    *("gcsfs", "google", "paramiko", "urllib3"),
+)
 _USERS_FAULTS = ("NoCredentialsError", "PartialCredentialsError", "ProfileNotFound", "ParamValidationError")
 
 
@@ -29,30 +32,37 @@ def redact(text: str) -> str:
     return text
 
 
+def is_store_failure(error: Exception) -> bool:
+    """Whether it comes from a store's library, and is not the user's to mend."""
+    library = type(error).__module__.partition(".")[0]
+    return library in _STORE_LIBRARIES and type(error).__name__ not in _USERS_FAULTS
+
+
 @contextmanager
-def plain_errors(*urls: str | None) -> Iterator[None]:
+def plain_errors(*places: object) -> Iterator[None]:
     """A store's own errors become OSError or InputError, and none gives away a secret of these URLs."""
     try:
         yield
     except Exception as error:
+        urls = [str(place) for place in places if place]
         message = _without(redact(str(error)), urls)
-        if type(error).__module__.partition(".")[0] in _STORE_LIBRARIES:
-            if type(error).__name__ in _USERS_FAULTS:
-                reason = " ".join(message.split()).rstrip(".")
-                raise InputError(f"{reason}. Check the URL and the store's credentials.") from None
+        if type(error).__name__ in _USERS_FAULTS:
+            reason = " ".join(message.split()).rstrip(".")
+            raise InputError(f"{reason}. Check the URL and the store's credentials.") from None
+        if is_store_failure(error):
             raise OSError(message or type(error).__name__) from None
         if message != str(error):
-            kind = type(error) if isinstance(error, InputError) else OSError
+            kind = type(error) if isinstance(error, InputError | UnreachableError) else OSError
             raise kind(message) from None
         # A traceback would show the errors that led to this one.
-        if any(url and redact(url) != url for url in urls):
+        if any(redact(url) != url for url in urls):
             raise error from None
         raise
 
 
-def _without(message: str, urls: tuple[str | None, ...]) -> str:
+def _without(message: str, urls: list[str]) -> str:
     """Libraries also quote a URL in pieces, as a bucket or a path."""
-    found = [match[2] for url in urls for pattern in _SECRETS for match in pattern.finditer(url or "")]
+    found = [match[2] for url in urls for pattern in _SECRETS for match in pattern.finditer(url)]
     secrets = {*found, *(piece for secret in found for piece in re.split("[:/&]", secret))}
     secrets |= {os.environ.get(name, "") for name in _SECRET_VARIABLES}
     for secret in sorted(secrets, key=len, reverse=True):

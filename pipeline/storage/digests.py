@@ -3,56 +3,25 @@
 import hashlib
 import itertools
 import json
-import os
 from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import Any
 
-from pipeline.storage.durable import walk
-from pipeline.storage.files import is_local, locate
-
-_REVISIONS = ("ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "modify", "created")
-"""What file systems call the mark that changes when a file is written, the surest first."""
+from pipeline.storage.place import Place
+from pipeline.storage.retry import retried
 
 _SAMPLES, _SAMPLE_BYTES = 64, 2**16
 _GLANCED_FILES = 1000
 
 
-def files_digest(paths: Iterable[str]) -> str:
+def files_digest(files: Iterable[Place]) -> str:
     """Reading all of a terabyte would take too long, so this rests on each file's size and time of change."""
-    return digest(_facts(paths))
+    return digest(_facts(files))
 
 
-def files_glance(paths: Iterable[str]) -> str:
+def files_glance(files: Iterable[Place]) -> str:
     """A digest that is quick for any input, and the same through any mount of it."""
-    return digest(facts[:-1] for facts in itertools.islice(_facts(paths), _GLANCED_FILES))
-
-
-def _facts(paths: Iterable[str]) -> Iterator[tuple[Any, ...]]:
-    """For each file, what it holds, and last its revision."""
-    for path in paths:
-        files, inner = locate(path)
-        if files.isdir(inner):
-            yield from ((key, details["size"], _revision(details)) for key, details in walk(path))
-        elif is_local(path):
-            status = os.stat(path)
-            yield _sample(path, status.st_size), status.st_size, status.st_mtime_ns
-        else:
-            details = files.info(inner)
-            yield details["size"], _revision(details)
-
-
-def _revision(details: dict[str, Any]) -> str:
-    return next((str(details[name]) for name in _REVISIONS if details.get(name)), "")
-
-
-def _sample(path: str, size: int) -> str:
-    """Raw frames from one camera have one size, and out of an archive they may have one time too."""
-    state = hashlib.sha256()
-    with open(path, "rb") as file:
-        for offset in range(0, size, max(size // _SAMPLES, _SAMPLE_BYTES)):
-            file.seek(offset)
-            state.update(file.read(_SAMPLE_BYTES))
-    return state.hexdigest()
+    return digest(facts[:-1] for facts in itertools.islice(_facts(files), _GLANCED_FILES))
 
 
 def digest(values: Iterable[Any]) -> str:
@@ -60,3 +29,27 @@ def digest(values: Iterable[Any]) -> str:
     for value in values:
         state.update(json.dumps(value, sort_keys=True).encode())
     return state.hexdigest()[:24]
+
+
+def _facts(files: Iterable[Place]) -> Iterator[tuple[Any, ...]]:
+    """For each file, what it holds, and last its revision. Outputs store the digest, so none may change."""
+    for file in files:
+        details = file.await_details()
+        if details.is_folder:
+            yield from ((key, each.size, each.revision) for key, each in file.walk())
+            file.await_details()
+        elif file.is_local:
+            sample = retried(file, partial(_sample, file, details.size), was_there=True)
+            yield sample, details.size, int(details.revision or 0)
+        else:
+            yield details.size, details.revision
+
+
+def _sample(file: Place, size: int) -> str:
+    """Raw frames from one camera have one size, and out of an archive they may have one time too."""
+    state = hashlib.sha256()
+    with file.open() as opened:
+        for offset in range(0, size, max(size // _SAMPLES, _SAMPLE_BYTES)):
+            opened.seek(offset)
+            state.update(opened.read(_SAMPLE_BYTES))
+    return state.hexdigest()

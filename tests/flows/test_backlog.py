@@ -12,6 +12,7 @@ from flows.backlog import Backlog
 from flows.scan import scan_folder
 from flows.settling import has_settled
 from pipeline.job.settings import make_job
+from pipeline.storage import parse
 from tests.pipeline.scenes import noisy_scene
 
 QUICK = {"method": "nlm", "preset": "fast", "sigma": 10}
@@ -128,11 +129,11 @@ def test_half_a_file_is_no_failure_until_it_stops_growing(tmp_path):
 def test_a_store_is_being_copied_while_any_file_in_it_changes(tmp_path):
     (tmp_path / "c/0").mkdir(parents=True)
     with growing(tmp_path / "c/0/0"):
-        assert not has_settled([str(tmp_path)], 60)
-    assert has_settled([str(tmp_path)], 0.1)
+        assert not has_settled([parse(tmp_path)], 60)
+    assert has_settled([parse(tmp_path)], 0.1)
 
 
 def test_a_file_from_a_clock_that_runs_ahead_still_settles(tmp_path):
     image = write_image(tmp_path / "a.tif")
     os.utime(image, (time.time() + 86400,) * 2)
-    assert has_settled([str(image)], 0.1)
+    assert has_settled([parse(image)], 0.1)

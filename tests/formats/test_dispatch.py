@@ -4,8 +4,9 @@ import tifffile
 import zarr
 
 from pipeline.errors import InputError
-from pipeline.formats import check_output, default_output, is_image, open_source
+from pipeline.formats import Target, check_output, default_output, is_image, open_source
 from pipeline.image import Source
+from pipeline.storage import parse
 from tests.formats.tiff.samples import convert, noise, opened, pixels_of
 
 
@@ -48,7 +49,7 @@ def test_a_folder_that_is_no_store_is_refused_and_never_overwritten(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", noise((8, 8)))
     (tmp_path / "notes.tif").write_text("words")
     zarr.create_array(tmp_path / "a.zarr", data=noise((8, 8)))
-    assert [is_image(str(tmp_path / name)) for name in ("", "a.tif", "notes.tif", "a.zarr")] == [0, 1, 0, 1]
+    assert [is_image(parse(tmp_path / name)) for name in ("", "a.tif", "notes.tif", "a.zarr")] == [0, 1, 0, 1]
     (tmp_path / "empty").mkdir()
     with pytest.raises(InputError, match="empty"):
         open_source(str(tmp_path / "empty"))
@@ -66,7 +67,7 @@ def test_a_folder_that_is_no_store_is_refused_and_never_overwritten(tmp_path):
     ],
 )
 def test_the_default_output_lies_beside_the_input(path, ome, output):
-    assert default_output(Source(path, (), (), ome=ome)) == output
+    assert default_output(Source(parse(path), (), (), ome=ome)).text == output
 
 
 def test_the_outputs_suffix_picks_its_format_in_any_case(tmp_path):
@@ -74,7 +75,7 @@ def test_the_outputs_suffix_picks_its_format_in_any_case(tmp_path):
     convert(tmp_path / "a.tif", tmp_path / "B.OME.TIFF")
     assert open_source(str(tmp_path / "B.OME.TIFF")).ome
     with pytest.raises(InputError, match=r"\.zarr, \.ome\.zarr, \.tif or \.ome\.tif"):
-        check_output(open_source(str(tmp_path / "a.tif")), "b.png", None)
+        check_output(open_source(str(tmp_path / "a.tif")), Target(parse("b.png")))
 
 
 def test_axes_say_whether_three_channels_are_colour(tmp_path):

@@ -8,7 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pipeline.formats.pyramid import halved, halvings, pyramid, reduced
+from pipeline.formats.zarr.storing import store_pixels
 from pipeline.image import Image
+from pipeline.storage import parse
 
 
 def image_of(pixels, axes="YX", **fields):
@@ -80,7 +82,12 @@ def test_masked_pixels_stay_out_of_every_level(tmp_path):
     valid = np.zeros((37, 50), bool)
     valid[:, :21] = True
     pixels = np.where(valid, 7, 250).astype(np.uint8)[..., None].repeat(3, axis=2)
-    levels = pyramid(image_of(pixels, "YXS", valid=Mask()), str(tmp_path), smallest=8)
+    levels = pyramid(
+        image_of(pixels, "YXS", valid=Mask()),
+        lambda level, key: store_pixels(level, parse(tmp_path) / key),
+        "",
+        smallest=8,
+    )
     assert [level.shape for level in levels] == [(19, 25, 3), (10, 13, 3), (5, 7, 3)]
     for level, columns in zip(levels, (11, 6, 3), strict=True):
         assert (read(level, level.valid)[..., 0] == (np.arange(level.shape[1]) < columns)).all()

@@ -7,7 +7,7 @@ import tifffile
 import zarr
 
 import pipeline
-from pipeline.schedule import staging
+from pipeline.schedule.staging import Staged
 from tests.pipeline.scenes import noisy_scene
 
 NOISY = noisy_scene((250, 300), "uint16")
@@ -31,16 +31,15 @@ def read(output):
 
 def writes(patch, most=SHARDS):
     """The shards written from now on. The disk is full after `most`."""
-    written, write = [], staging.write_whole
+    written, write = [], Staged._save
 
-    def counted(path, data):
-        if not path.endswith("zarr.json"):
-            if len(written) >= most:
-                raise OSError(errno.ENOSPC, "No space left on device")
-            written.append(path)
-        write(path, data)
+    def counted(staged, key, data):
+        if len(written) >= most:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        written.append(str(staged.path / key))
+        write(staged, key, data)
 
-    patch.setattr(staging, "write_whole", counted)
+    patch.setattr(Staged, "_save", counted)
     return written
 
 

@@ -17,6 +17,7 @@ from pipeline.schedule.plan import Plan
 from pipeline.schedule.regions import denoise_region, denoise_regions
 from pipeline.schedule.staging import Staged
 from pipeline.schedule.treatment import Treatment
+from pipeline.storage import parse
 from tests.pipeline.scenes import noisy_scene
 
 
@@ -121,7 +122,7 @@ def test_no_stage_runs_on_a_tile_far_from_any_content(blank):
 
 def test_a_pickled_region_task_writes_the_same_pixels(tmp_path):
     plan, treatment = prepare(noisy_scene((40, 1100)), [Probe(3)], (40, 1024), tile=300)
-    staged = Staged(str(tmp_path / "staged"), plan)
+    staged = Staged(parse(tmp_path / "staged"), plan)
     staged.create()
     for box in plan.regions():
         function, *arguments = pickle.loads(pickle.dumps((denoise_region, plan, treatment, staged, box)))

@@ -11,6 +11,7 @@ import zarr
 import pipeline
 from pipeline.commands.cli import main
 from pipeline.resume.workspace import Workspace
+from pipeline.storage import parse
 from tests.pipeline.scenes import clean_scene, noisy_scene, rmse
 
 SHAPE = (90, 120)
@@ -153,7 +154,7 @@ def test_overwrite_keeps_the_old_result_until_the_new_one_is_whole(run, tmp_path
 
 
 def test_a_second_run_on_the_same_output_is_refused(run):
-    with Workspace("out.zarr", False, {}).claim():
+    with Workspace(parse("out.zarr"), False, {}).claim():
         status, _, err = run("denoise in.tif -o out.zarr")
     assert (status, "Another run" in err) == (2, True)
 

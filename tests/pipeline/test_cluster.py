@@ -21,6 +21,7 @@ from pipeline.errors import InputError
 from pipeline.job.progress import Progress
 from pipeline.job.settings import make_job
 from pipeline.schedule import cluster, orders, staging
+from pipeline.storage.disk import Disk
 from tests.pipeline.scenes import noisy_scene
 from tests.pipeline.shards import JOB, denoise, expected, fail_after, read, writes
 
@@ -92,7 +93,7 @@ def test_the_tasks_in_flight_follow_the_cluster_and_a_killed_worker_changes_no_p
 @pytest.mark.parametrize(
     ("module", "name", "stand_in", "message"),
     [
-        (orders, "_absolute", lambda path: path, "cannot open the input.*same path"),
+        (Disk, "absolute", lambda path: path, "cannot open the input.*same path"),
         (orders, "files_glance", lambda files: "other", "finds another image"),
         (staging.Staged, "create", lambda self: None, "cannot see .*out.zarr.partial"),
         (cluster, "program_digest", lambda: "other", "another version"),

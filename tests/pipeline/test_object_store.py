@@ -25,6 +25,7 @@ from pipeline.job.settings import make_job
 from pipeline.resume import claims, publishing
 from pipeline.resume.workspace import Workspace
 from pipeline.run import output_state
+from pipeline.storage import parse
 from pipeline.storage.credentials import redact
 from tests.pipeline.shards import JOB, NOISY, SHARDS, denoise, expected, fail_after, read, writes
 
@@ -181,11 +182,11 @@ def test_what_is_not_an_image_or_is_the_input_is_left_alone(s3, bucket):
 def test_a_live_lease_holds_and_a_silent_one_lapses(s3, bucket, monkeypatch):
     monkeypatch.setattr(claims, "_RENEWAL_SECONDS", 0.3)
     output = f"{bucket}/out.zarr"
-    with Workspace(output, False, {}).claim(), pytest.raises(OutputClaimedError):
+    with Workspace(parse(output), False, {}).claim(), pytest.raises(OutputClaimedError):
         denoise(output)
     monkeypatch.setattr(claims, "_RENEWAL_SECONDS", 0.01)
     s3.pipe_file(f"{output}.partial/{claims.CLAIM}.4", json.dumps({"machine": "another"}).encode())
-    with claims.claim_folder(f"{output}.partial", output) as confirm:
+    with claims.claim_folder(parse(f"{output}.partial"), parse(output)) as confirm:
         confirm()
         s3.pipe_file(f"{output}.partial/{claims.CLAIM}.6", b"{}")
         with pytest.raises(OutputClaimedError):
@@ -197,7 +198,7 @@ def test_the_lease_of_a_dead_process_on_this_machine_is_not_waited_for(s3, bucke
         s3.pipe_file(f"{bucket}/work/{claims.CLAIM}.1", json.dumps(claims._process(process.pid)).encode())
         process.kill()
     monkeypatch.setattr(claims, "_RENEWAL_SECONDS", None)  # Any wait would fail.
-    assert not claims._is_alive(f"{bucket}/work/{claims.CLAIM}.1")
+    assert not claims._is_alive(parse(f"{bucket}/work/{claims.CLAIM}.1"))
 
 
 def test_a_signed_url_reaches_no_report_message_or_output(bucket, gateway, capsys):

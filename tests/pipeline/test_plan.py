@@ -16,6 +16,7 @@ from pipeline.schedule.arrays import array_image
 from pipeline.schedule.grid import chunk_shape, shard_shape
 from pipeline.schedule.plan import _PROGRAM_BYTES, make_plan
 from pipeline.schedule.staging import Staged
+from pipeline.storage import parse
 
 
 def plan_of(shape, axes, dtype="uint16", colour=False, chunks=None, **settings):
@@ -91,7 +92,7 @@ def test_a_terapixel_is_planned_in_flat_memory(tmp_path):
     zarr.create_array(tmp_path / "in.zarr", shape=(10**6, 10**6), chunks=(256, 256), dtype="uint8")
     tracemalloc.start()
     plan = make_plan(open_source(str(tmp_path / "in.zarr")).images[0], make_job(workers=2))
-    staged = Staged(str(tmp_path / "staged"), plan)
+    staged = Staged(parse(tmp_path / "staged"), plan)
     first = next(staged.pending(staged.survey()))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()

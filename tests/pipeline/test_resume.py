@@ -58,20 +58,21 @@ def test_after_a_failed_read_only_the_missing_regions_are_made(monkeypatch):
     assert np.array_equal(read("out.zarr"), expected())
 
 
-def test_sigterm_within_a_zarr_call_leaves_nothing_running(monkeypatch):
-    ended, store = [], zarr.storage.LocalStore.set
+def test_sigterm_within_a_zarr_call_writes_nothing_more(monkeypatch):
+    ended, store = threading.Event(), zarr.storage.MemoryStore.set
 
     async def interrupted(self, key, *arguments):
-        if key.startswith("c/"):
+        if key.startswith("c/") and os.path.exists("out.ome.zarr.partial/assembled"):
             signal.pthread_kill(threading.main_thread().ident, signal.SIGTERM)
             await asyncio.sleep(0.3)
-            ended.append(key)
+            await store(self, key, *arguments)
+            return ended.set()
         await store(self, key, *arguments)
 
-    monkeypatch.setattr(zarr.storage.LocalStore, "set", interrupted)
+    monkeypatch.setattr(zarr.storage.MemoryStore, "set", interrupted)
     with pytest.raises(KeyboardInterrupt):
         denoise("out.ome.zarr")
-    assert ended
+    assert ended.wait(10)
     assert not os.path.exists("out.ome.zarr.partial/assembled")
     assert signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
 
@@ -153,8 +154,8 @@ def test_one_changed_chunk_of_a_store_is_noticed():
 
 
 def test_an_input_that_changes_during_the_run_gives_no_output(monkeypatch):
-    write = staging.write_whole
-    monkeypatch.setattr(staging, "write_whole", lambda *a: (write(*a), os.utime("in.tif", (1, 1))))
+    write = staging.Staged._save
+    monkeypatch.setattr(staging.Staged, "_save", lambda *a: (write(*a), os.utime("in.tif", (1, 1))))
     with pytest.raises(InputError, match="changed during the run"):
         denoise()
     assert not os.path.exists("out.zarr")

@@ -17,6 +17,7 @@ from pipeline.job.settings import make_job
 from pipeline.noise.model_file import load_model
 from pipeline.resume.stored_report import read_report
 from pipeline.run import output_state
+from pipeline.storage import parse
 from tests.stored.make import CHANGED_NS, INPUT, OUTPUTS
 
 
@@ -33,7 +34,7 @@ def test_an_output_keeps_its_pixels_metadata_and_report(output):
     assert image.axes == "CYX"
     assert [image.metadata.axes[axis].spacing for axis in "YX"] == [0.5, 0.25]
     assert [channel.name for channel in image.metadata.channels] == ["DAPI", "GFP"]
-    assert read_report(output)["parameters"]["search_radius"] == 2
+    assert read_report(parse(output))["parameters"]["search_radius"] == 2
 
 
 @pytest.mark.parametrize("output", OUTPUTS)

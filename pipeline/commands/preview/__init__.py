@@ -1,6 +1,5 @@
 """A crop of an image before and after each of several jobs, and what each removed, as one picture."""
 
-import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,10 +15,11 @@ from pipeline.image import Source
 from pipeline.job.progress import Progress
 from pipeline.job.settings import Job
 from pipeline.run import COMPILING, open_input
+from pipeline.storage import Place, parse
 from pipeline.storage.credentials import plain_errors, redact
 
 
-def preview_png(path: str, jobs: Sequence[Job], at: tuple[int, int] | None = None) -> bytes:
+def preview_png(path: str | Place, jobs: Sequence[Job], at: tuple[int, int] | None = None) -> bytes:
     """A row for each job. The first says how the input is read."""
     with plain_errors(path):
         return _preview(open_input(path, jobs[0]), jobs, View(at))[0]
@@ -31,11 +31,11 @@ def write_preview(
     """Returns what the picture shows, as JSON values."""
     with plain_errors(path, output), on_compile(lambda: progress.note(COMPILING)):
         source = open_input(path, jobs[0])
-        output = png.default_path(source) if output is None else os.path.expanduser(output)
-        png.check_path(output, source, overwrite)
+        file = png.default_path(source) if output is None else parse(output)
+        png.check_path(file, source, overwrite)
         picture, facts = _preview(source, jobs, view)
-        png.write(output, picture)
-    return {"output": redact(output), **facts}
+        png.write(file, picture)
+    return {"output": redact(file.text), **facts}
 
 
 def _preview(source: Source, jobs: Sequence[Job], view: View) -> tuple[bytes, dict[str, Any]]:

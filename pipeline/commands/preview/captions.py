@@ -1,6 +1,5 @@
 """What a preview says about itself: in the picture, and as JSON."""
 
-import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -31,7 +30,7 @@ def list_facts(source: Source, crop: Crop, trials: Sequence[Trial]) -> dict[str,
 def header(source: Source, crop: Crop, trials: Sequence[Trial], has_gaps: bool) -> list[str]:
     image = source.images[crop.series]
     # Only the name: the picture gets shared, and the rest of a URL may hold a password.
-    name = os.path.basename(source.path.partition("?")[0].rstrip("/"))
+    name = source.path.name
     lines = [f"{name}: {' × '.join(map(str, image.shape))} ({image.axes}) {image.dtype}"]
     lines.append(_whereabouts(source, crop) + ". Invalid pixels are magenta" * has_gaps)
     for noise in dict.fromkeys(trial.noise.describe() for trial in trials):

@@ -9,8 +9,8 @@ from PIL import Image, PngImagePlugin
 from pipeline.errors import InputError
 from pipeline.formats import default_output
 from pipeline.image import Source
-from pipeline.storage import durable
-from pipeline.storage.files import is_local, is_within, open_file
+from pipeline.storage import Place
+from pipeline.storage.disk import Disk
 
 _MARK = "tiledenoise preview"
 _FORMAT_VERSION = 1
@@ -23,21 +23,21 @@ def encode(sheet: Image.Image) -> bytes:
     return buffer.getvalue()
 
 
-def default_path(source: Source) -> str:
+def default_path(source: Source) -> Place:
     """Beside the input or, as a URL is often read-only, in the current folder."""
-    stem = default_output(source).rpartition(".denoised.")[0]
-    return (stem if is_local(stem) else stem.partition("?")[0].rpartition("/")[2]) + ".preview.png"
+    name = default_output(source).name.rpartition(".denoised.")[0] + ".preview.png"
+    return (source.path.parent if source.path.is_local else Disk("")) / name
 
 
-def check_path(path: str, source: Source, overwrite: bool) -> None:
+def check_path(path: Place, source: Source, overwrite: bool) -> None:
     """Raise InputError if writing there would cost the user anything."""
-    if not path.lower().endswith(".png"):
+    if not path.name.lower().endswith(".png"):
         raise InputError(f"A preview is a PNG, and {path} is not named as one. End it in .png.")
-    if any(is_within(path, file) for file in source.files):
+    if any(path.is_within(file) for file in source.files):
         raise InputError(f"Writing {path} would change the input. Choose another output with -o.")
-    if not durable.exists(path):
+    if not path.exists():
         return
-    if not os.path.isfile(path) if is_local(path) else durable.is_folder(path):
+    if not os.path.isfile(path.text) if path.is_local else path.is_folder():
         raise InputError(f"{path} exists, and is not a file. Choose another output with -o.")
     if not overwrite and not _is_preview(path):
         raise InputError(
@@ -46,13 +46,12 @@ def check_path(path: str, source: Source, overwrite: bool) -> None:
         )
 
 
-def write(path: str, png: bytes) -> None:
+def write(path: Place, png: bytes) -> None:
     try:
-        durable.write_whole(os.path.abspath(path) if is_local(path) else path, png)
-    except (PermissionError, FileExistsError, NotADirectoryError) as error:
-        raise InputError(
-            f"Cannot write {path}: {error.strerror or error}. Choose another output with -o."
-        ) from None
+        path.write(png)
+    except (PermissionError, FileExistsError, NotADirectoryError, NotImplementedError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"Cannot write {path}: {reason}. Choose another output with -o.") from None
 
 
 def _signature(sheet: Image.Image) -> str:
@@ -60,9 +59,9 @@ def _signature(sheet: Image.Image) -> str:
     return f"format {_FORMAT_VERSION}, crc32 {zlib.crc32(sheet.tobytes()):08x}"
 
 
-def _is_preview(path: str) -> bool:
+def _is_preview(path: Place) -> bool:
     try:
-        with open_file(path) as file, PngImagePlugin.PngImageFile(file) as picture:
+        with path.open() as file, PngImagePlugin.PngImageFile(file) as picture:
             return _MARK in picture.info and picture.info[_MARK] == _signature(picture)
     except (OSError, SyntaxError, ValueError):
         return False

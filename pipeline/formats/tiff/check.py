@@ -7,14 +7,20 @@ import numpy as np
 
 from pipeline.errors import InputError
 from pipeline.formats.pyramid import mask_image
-from pipeline.formats.tiff.layout import Layout, is_ome
+from pipeline.formats.target import Target
+from pipeline.formats.tiff.layout import Layout
 from pipeline.formats.tiff.ome_xml import ome_letters
-from pipeline.formats.tiff.writer import is_one_page, palette
+from pipeline.formats.tiff.writer import as_written, is_one_page, palette
 from pipeline.image import Source
+from pipeline.storage import Place
 
 
-def check_tiff(source: Source, output: str, dtype: np.dtype[Any] | None) -> list[str]:
-    ome = is_ome(output)
+def check_tiff(source: Source, target: Target) -> list[str]:
+    output, dtype, ome = target.path, target.dtype, target.is_ome
+    if target.zarr_format != 3:
+        raise InputError(
+            f"{output} is a TIFF, so --zarr-format does not apply. Leave it out, or write .zarr."
+        )
     layouts = [Layout.of(image, dtype or image.dtype, ome=ome) for image in source.images]
     warnings: list[str] = []
     for layout in layouts:
@@ -30,7 +36,7 @@ def check_tiff(source: Source, output: str, dtype: np.dtype[Any] | None) -> list
     return list(dict.fromkeys(warnings))
 
 
-def _check(layout: Layout, output: str, ome: bool) -> None:
+def _check(layout: Layout, output: Place, ome: bool) -> None:
     if layout.samples >= 2**16:
         raise InputError(f"{output}: a TIFF holds at most 65,535 bands, not {layout.samples:,}. Write .zarr.")
     if ome and layout.dtype.kind != "f" and layout.dtype.itemsize == 8:
@@ -68,6 +74,8 @@ def _losses(layout: Layout, dtype: np.dtype[Any], ome: bool, *, one_page: bool) 
         yield "A TIFF has one mask for all bands, so a pixel is marked invalid wherever any band is."
     if image.alpha is not None and not ome and layout.dtype != image.dtype:
         yield f"GDAL does not mask by an alpha band of {layout.dtype}. It is kept as a plain band."
+    if (place := metadata.georeference) and place.crs and not as_written(place).crs:
+        yield "GeoTIFF cannot hold this image's CRS, so the output has none. A .zarr output keeps it."
     if "display table" in metadata.tiff and palette(layout) is None:
         yield f"The display table is dropped: it does not fit these {layout.dtype} pixels."
     if "bit depth" in metadata.tiff:

@@ -14,10 +14,6 @@ _TILE_BYTES = 2**22
 _READ_BYTES = 2**24
 
 
-def is_ome(output: str) -> bool:
-    return output.lower().endswith((".ome.tif", ".ome.tiff"))
-
-
 @dataclass(frozen=True)
 class _PageMask:
     image: Image

@@ -11,15 +11,16 @@ from pipeline.formats.tiff.pages import Page, open_tiff_file, parsing, walk
 from pipeline.formats.tiff.pixels import SeriesPixels
 from pipeline.formats.tiff.series import stacked
 from pipeline.image import Box, Image, Pixels
+from pipeline.storage import Place
 
 
-def with_mask_file(image: Image, path: str) -> Image:
+def with_mask_file(image: Image, path: Place) -> Image:
     mask, read_bytes = _open_mask(path, image.axes, image.shape)
     valid = Portable(mask, _reopen_mask, path, image.axes, image.shape)
     return replace(image, valid=valid, read_bytes=max(image.read_bytes, read_bytes))
 
 
-def _open_mask(path: str, axes: str, shape: tuple[int, ...]) -> tuple[Pixels, int]:
+def _open_mask(path: Place, axes: str, shape: tuple[int, ...]) -> tuple[Pixels, int]:
     with parsing(path), open_tiff_file(path) as tiff:
         _, page = next(walk(path, tiff))
     sizes = dict(zip(axes, shape, strict=True))
@@ -30,7 +31,7 @@ def _open_mask(path: str, axes: str, shape: tuple[int, ...]) -> tuple[Pixels, in
     return page_mask(axes, page)
 
 
-def _reopen_mask(path: str, axes: str, shape: tuple[int, ...]) -> Pixels:
+def _reopen_mask(path: Place, axes: str, shape: tuple[int, ...]) -> Pixels:
     return _open_mask(path, axes, shape)[0]
 
 

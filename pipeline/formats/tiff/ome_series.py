@@ -9,7 +9,7 @@ import numpy as np
 from pipeline.errors import IncompleteSetError, InputError
 from pipeline.formats.signatures import format_of
 from pipeline.formats.tiff.pages import Page, Series, damaged, open_tiff_file, parsing, walk
-from pipeline.storage.files import beside, is_file, open_file, read_file
+from pipeline.storage import Place
 
 _MOST_PLANES = 10**7
 
@@ -17,9 +17,9 @@ _MOST_PLANES = 10**7
 class OmeSet:
     """tifffile opens a set with a companion file as one plane, and fills a missing file with zeros."""
 
-    def __init__(self, path: str) -> None:
+    def __init__(self, path: Place) -> None:
         self._home = path
-        self._pages: dict[str, list[Page]] = {}
+        self._pages: dict[Place, list[Page]] = {}
         # Shared between the files, as a key holds its file's copy of the XML.
         self._keys: dict[int, Any] = {}
         self.root = _read_xml(path)
@@ -30,7 +30,7 @@ class OmeSet:
         self._is_alone = len(names) == 1 and self._home == path and _is_tiff(path)
 
     @property
-    def files(self) -> list[str]:
+    def files(self) -> list[Place]:
         return list(dict.fromkeys([self._home, *self._pages]))
 
     def series(self) -> list[Series]:
@@ -76,7 +76,7 @@ class OmeSet:
             raise damaged(path, "it has fewer pages than its OME-XML lists")
         return pages[first : first + count]
 
-    def _file_of(self, uuid: Element | None) -> str:
+    def _file_of(self, uuid: Element | None) -> Place:
         """A file that was renamed still names itself by its old name."""
         if (
             uuid is None
@@ -88,9 +88,9 @@ class OmeSet:
             return self._home
         return self._member(uuid.attrib["FileName"])
 
-    def _member(self, name: str) -> str:
-        path = beside(self._home, name)
-        if path not in self._pages and not is_file(path):
+    def _member(self, name: str) -> Place:
+        path = self._home.beside(name)
+        if path not in self._pages and not path.is_file():
             raise IncompleteSetError(
                 f"{self._home} is part of a multi-file OME-TIFF set, and {path} is missing. "
                 "Put all the files of the set in one folder, under their first names."
@@ -109,14 +109,14 @@ class OmeSet:
         return next((page for page in pages if page.key.is_mask and page.key.shaped[2:4] == size), None)
 
 
-def _read_xml(path: str) -> Element:
+def _read_xml(path: Place) -> Element:
     if not _is_tiff(path):
-        return fromstring(read_file(path))
+        return fromstring(path.read())
     with open_tiff_file(path) as tiff:
         return fromstring(tiff.pages.first.description)
 
 
-def first_tiff(path: str) -> str:
+def first_tiff(path: Place) -> Place:
     """`path`, or if it is a companion file, the first TIFF of its set."""
     if _is_tiff(path):
         return path
@@ -126,6 +126,6 @@ def first_tiff(path: str) -> str:
     return next(page.path for page in found[0].pages if page)
 
 
-def _is_tiff(path: str) -> bool:
-    with open_file(path) as file:
+def _is_tiff(path: Place) -> bool:
+    with path.open() as file:
         return format_of(file.read(4)) == "tiff"

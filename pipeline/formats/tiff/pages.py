@@ -1,5 +1,6 @@
 """A compact index of where a TIFF page's strips or tiles lie."""
 
+import errno
 import logging
 import math
 import re
@@ -15,7 +16,9 @@ from numpy.typing import NDArray
 from tifffile import TiffFile, TiffPage
 
 from pipeline.errors import InputError
-from pipeline.storage.files import is_local, open_file
+from pipeline.storage import Place
+
+LERC_PARAMETERS = 50674
 
 _DAMAGE = re.compile(
     r"invalid page offset|invalid offset to|invalid value offset \d\d|corrupted tag|"
@@ -25,7 +28,7 @@ _DAMAGE = re.compile(
 
 @dataclass(frozen=True, slots=True)
 class Page:
-    path: str
+    path: Place
     directory: int
     """Where its tags are."""
     key: TiffPage
@@ -56,12 +59,12 @@ class Series:
         return next(page.key for page in self.pages if page)
 
 
-def damaged(path: str, reason: object) -> InputError:
+def damaged(path: Place, reason: object) -> InputError:
     return InputError(f"{path} is truncated or damaged ({reason}). Copy or export it again.")
 
 
 @contextmanager
-def parsing(path: str) -> Iterator[None]:
+def parsing(path: Place) -> Iterator[None]:
     """Turns tifffile's complaints into one refusal. It logs most damage and goes on with what is left."""
     thread, complaints = threading.get_ident(), []
 
@@ -79,8 +82,8 @@ def parsing(path: str) -> Iterator[None]:
     except (InputError, MemoryError):
         raise
     except Exception as error:
-        # A store that fails may work the next time; the file is not at fault.
-        if isinstance(error, OSError) and not is_local(path):
+        # Storage that fails may work the next time. But a wild offset is the file's own fault.
+        if isinstance(error, OSError) and error.errno != errno.EINVAL:
             raise
         raise damaged(path, error) from error
     finally:
@@ -91,17 +94,17 @@ def parsing(path: str) -> Iterator[None]:
 
 
 @contextmanager
-def open_tiff_file(path: str) -> Iterator[Any]:
-    if is_local(path):
+def open_tiff_file(path: Place) -> Iterator[Any]:
+    if path.is_local:
         # By name, so that tifffile can find the other files of a vendor's set.
-        with TiffFile(path) as tiff:
+        with TiffFile(path.text) as tiff:
             yield tiff
     else:
-        with open_file(path) as file, TiffFile(file, name=path.rpartition("/")[2]) as tiff:
+        with path.open() as file, TiffFile(file, name=path.name) as tiff:
             yield tiff
 
 
-def walk(path: str, tiff: Any, keys: dict[int, TiffPage] | None = None) -> Iterator[tuple[Any, Page]]:
+def walk(path: Place, tiff: Any, keys: dict[int, TiffPage] | None = None) -> Iterator[tuple[Any, Page]]:
     """Every page with its index, one at a time: tifffile's own lists take 80 bytes for each strip."""
     tiff.pages.cache = tiff.pages.useframes = False
     keys = {} if keys is None else keys
@@ -123,7 +126,7 @@ def segment_shape(key: Any) -> tuple[int, int, int]:
     )
 
 
-def index_page(path: str, page: Any, key: Any) -> Page:
+def index_page(path: Place, page: Any, key: Any) -> Page:
     """Refuses a page whose pixels are not all in the file."""
     if 0 in key.shaped or 0 in segment_shape(key):
         raise damaged(path, "a page has no pixels")
@@ -148,16 +151,17 @@ def index_page(path: str, page: Any, key: Any) -> Page:
         if counts.sum() < needed:
             raise damaged(path, f"a page that needs {needed:,} bytes lists {counts.sum():,}")
     _check_end(path, int((offsets + counts)[counts > 0].max(initial=0)), size)
-    _ = key.is_jfif  # The decoder asks for this, which can only be found while the file is open.
+    # The decoders ask for these, which can only be found while the file is open.
+    _ = key.is_jfif, key.tags.valueof(LERC_PARAMETERS)
     return Page(path, page.offset, key, offsets, counts, jpeg_tables=page.jpegtables)
 
 
-def whole_page(path: str, directory: int, key: Any, offset: int, file_size: int) -> Page:
+def whole_page(path: Place, directory: int, key: Any, offset: int, file_size: int) -> Page:
     _check_end(path, offset + key.nbytes, file_size)
     return Page(path, directory, key, np.array([offset]), np.array([key.nbytes]), whole=True)
 
 
-def _check_end(path: str, end: int, file_size: int) -> None:
+def _check_end(path: Place, end: int, file_size: int) -> None:
     if end > file_size:
         raise damaged(path, f"it has {file_size:,} bytes, and its pixels need at least {end:,}")
 
@@ -166,11 +170,7 @@ def _check_end(path: str, end: int, file_size: int) -> None:
 def first_page(series: Series, tiff: Any) -> Iterator[Any]:
     """The series' own first page, with its file open. Its key may be another series' page."""
     first = next(page for page in series.pages if page)
-    if (
-        first.key.parent is tiff
-        and first.key.offset == first.directory
-        and first.path.endswith(tiff.filename)
-    ):
+    if first.key.parent is tiff and first.key.offset == first.directory and first.path.name == tiff.filename:
         yield first.key
         return
     with open_tiff_file(first.path) as other:

@@ -12,7 +12,6 @@ from pipeline.formats.spool import BATCH_BYTES, Spool, check_segment, read_rows
 from pipeline.formats.tiff import segments
 from pipeline.formats.tiff.pages import Page, Series, damaged, segment_shape
 from pipeline.image import Box
-from pipeline.storage.files import is_local, open_file
 
 _SPOOLED_ROWS = 8192
 """Strips are wanted until the regions have passed them: a few rows of regions, with their halos."""
@@ -21,9 +20,10 @@ _SPOOLED_ROWS = 8192
 class SeriesPixels:
     """Raw rows are read by offset. Other segments are decoded whole, and spooled if only a part is wanted."""
 
-    def __init__(self, series: Series, fill: float = 0) -> None:
+    def __init__(self, series: Series, fill: float = 0, *, for_gis: bool = False) -> None:
         key = series.key
         self._pages, self._fill, self._dtype = series.pages, fill, np.dtype(key.dtype)
+        self._for_gis = for_gis
         self._page_shape: tuple[int, ...] = key.shaped
         self._long_axes = [axis for axis, size in enumerate(series.shape) if size > 1]
         self._stack = stack_shape(series.shape, key.shaped)
@@ -38,6 +38,8 @@ class SeriesPixels:
         stored = max((int(page.counts.max()) for page in pages if not segments.is_raw(page.key)), default=0)
         # The stored bytes, the decoder's result, and a copy in another byte order or of a part.
         self.read_bytes = stored + 2 * piece_bytes + BATCH_BYTES
+        if segments.needs_gdal(key, for_gis):
+            self.read_bytes += 3 * stored + 2 * piece_bytes
         band = _SPOOLED_ROWS * key.imagewidth * key.samplesperpixel * self._dtype.itemsize
         # Plain tiles are wanted again only for the next region's halo.
         plain_tiles = key.is_tiled and slot[2] <= 4
@@ -56,7 +58,7 @@ class SeriesPixels:
             if page is None:
                 result[at] = self._fill
                 continue
-            with open_file(page.path) as file:
+            with page.path.open() as file:
                 try:
                     self._read_page(file, number, page, window, result[at])
                 except (ValueError, RuntimeError, EOFError, IndexError) as error:
@@ -96,7 +98,7 @@ class SeriesPixels:
     ) -> None:
         def decode() -> NDArray[Any]:
             file.seek(int(page.offsets[index]))
-            segment = segments.decode(page, file.read(int(page.counts[index])), index)
+            segment = segments.decode(page, file.read(int(page.counts[index])), index, self._for_gis)
             if len(segment) > 1:
                 missing = self._segment_shape(page)[1] - segment.shape[1]
                 segment = np.pad(segment, ((0, 0), (0, missing), (0, 0), (0, 0)))
@@ -120,7 +122,7 @@ class SeriesPixels:
         if rows.stop > stored:
             raise ValueError("a strip or tile is too short")
         # A request for each row is too slow for a remote file, and packed pixels start within bytes.
-        by_offset = is_local(page.path) and key.bitspersample % 8 == 0
+        by_offset = page.path.is_local and key.bitspersample % 8 == 0
         for piece, inside, target in _cut(rows, step):
             first = piece * step
             if by_offset:

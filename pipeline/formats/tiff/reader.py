@@ -7,10 +7,11 @@ import numpy as np
 from tifffile import EXTRASAMPLE, PHOTOMETRIC, TIFF
 
 from pipeline.errors import InputError
+from pipeline.formats.gdal.meaning import Meaning, read_meaning, stated_meaning, with_meaning
+from pipeline.formats.gdal.sidecars import Sidecars, find_sidecars
 from pipeline.formats.palette import bilevel
 from pipeline.formats.portable import Portable
-from pipeline.formats.tiff import gdal, ome_xml, record, tags
-from pipeline.formats.tiff.geotiff import read_georeference
+from pipeline.formats.tiff import ome_xml, record, tags
 from pipeline.formats.tiff.mask import page_mask
 from pipeline.formats.tiff.ome_series import OmeSet, first_tiff
 from pipeline.formats.tiff.pages import Series, damaged, first_page, open_tiff_file, parsing
@@ -22,12 +23,12 @@ from pipeline.formats.tiff.vendors import calibration
 from pipeline.image import Image, Pixels, Source
 from pipeline.image.metadata import Metadata
 from pipeline.image.overrides import choose_series
-from pipeline.storage.files import is_local
+from pipeline.storage import Place
 
 _CONVERT = "Convert it first: gdal_translate IN OUT.tif"
 
 
-def open_tiff(path: str, series: int | None = None) -> Source:
+def open_tiff(path: Place, series: int | None = None) -> Source:
     """`path` may also be the companion file of an OME-TIFF set."""
     with parsing(path):
         first = first_tiff(path)
@@ -36,15 +37,20 @@ def open_tiff(path: str, series: int | None = None) -> Source:
                 raise damaged(path, "it has no pages")
             # Micro-Manager's own index is whole even when it had no time to write its OME-XML, but
             # tifffile finds the other files of such a set only on a local disk.
-            ome = first != path or (tiff.is_ome and not (tiff.is_mmstack and is_local(path)))
+            ome = first != path or (tiff.is_ome and not (tiff.is_mmstack and path.is_local))
             found, files, omitted = _ome_series(path) if ome else _other_series(path, tiff)
             if not found:
                 raise InputError(f"{path} holds no image, only masks or previews. Give the image's own file.")
-            images = []
+            images, sidecars = [], Sidecars()
             for number in choose_series(path, range(len(found)), series):
                 try:
                     with first_page(found[number], tiff) as key:
-                        images.append(_image(path, number, tiff, found[number], key))
+                        stated, masked = stated_meaning(key), found[number].mask is not None
+                        # GDAL shows a file's first image, and that is what sidecars describe.
+                        if number == 0:
+                            sidecars = find_sidecars(path, has_mask=masked, is_placed=stated.is_placed)
+                        own = Sidecars() if number else sidecars
+                        images.append(_image(path, number, tiff, found[number], key, stated, own))
                 except InputError as error:
                     if len(found) == 1:
                         raise
@@ -55,10 +61,12 @@ def open_tiff(path: str, series: int | None = None) -> Source:
                 omitted.append(f"that {blank} planes were never acquired (they are written as zeros)")
             members = (page.path for each in found for page in each.pages if page)
             files = list(dict.fromkeys([path, *files, *members]))
-            return Source(path, tuple(images), tuple(files), ome=tiff.is_ome or ome, omitted=tuple(omitted))
+            return sidecars.added_to(
+                Source(path, tuple(images), tuple(files), ome=tiff.is_ome or ome, omitted=tuple(omitted))
+            )
 
 
-def _ome_series(path: str) -> tuple[list[Series], list[str], list[str]]:
+def _ome_series(path: Place) -> tuple[list[Series], list[Place], list[str]]:
     ome = OmeSet(path)
     found = [replace(series, mask=ome.mask(series)) for series in ome.series()]
     if not found and ome.files == [path]:
@@ -71,7 +79,7 @@ def _ome_series(path: str) -> tuple[list[Series], list[str], list[str]]:
     return found, ome.files, omitted
 
 
-def _other_series(path: str, tiff: Any) -> tuple[list[Series], list[str], list[str]]:
+def _other_series(path: Place, tiff: Any) -> tuple[list[Series], list[Place], list[str]]:
     if known := vendor_series(path, tiff):
         return known[0], [], known[1]
     # The attempt may have left pages in tifffile's cache that borrow the first page's tags.
@@ -79,22 +87,23 @@ def _other_series(path: str, tiff: Any) -> tuple[list[Series], list[str], list[s
         return plain_series(path, fresh), [], []
 
 
-def _image(path: str, number: int, tiff: Any, series: Series, key: Any) -> Image:
+def _image(
+    path: Place, number: int, tiff: Any, series: Series, key: Any, stated: Meaning, sidecars: Sidecars
+) -> Image:
     for each in {id(page.key): page.key for page in series.pages if page}.values():
         _check_suitable(path, each)
     dtype = np.dtype(key.dtype)
-    nodata = gdal.parse_nodata(str(key.tags.valueof(gdal.NODATA, "")), dtype)
-    pixels = SeriesPixels(series, nodata or 0)
-    items = gdal.read_items(key)
-    if any(item.get("name", "").startswith("INTERNAL_MASK_FLAGS") for item in items):
+    meaning = read_meaning(stated, key.samplesperpixel, dtype, sidecars)
+    pixels = SeriesPixels(series, meaning.nodata_as(dtype) or 0, for_gis=meaning.georeference is not None)
+    if any(item.get("name", "").startswith("INTERNAL_MASK_FLAGS") for item in stated.items):
         raise InputError(f"{path} is the mask of another image, and is read with it. Give that image's file.")
     # LSM calls any channels RGB. Its samples are named C, and those of true colour S.
     samples = key.samplesperpixel if "S" in series.axes or (tiff.is_shaped and "C" in series.axes) else 1
-    rgb = key.photometric in (PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR) or gdal.says_rgb(items)
+    rgb = key.photometric in (PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR)
     opacity = [
         samples - len(key.extrasamples) + index
-        for index, meaning in enumerate(key.extrasamples)
-        if meaning != EXTRASAMPLE.UNSPECIFIED and samples > len(key.extrasamples)
+        for index, role in enumerate(key.extrasamples)
+        if role != EXTRASAMPLE.UNSPECIFIED and samples > len(key.extrasamples)
     ]
     image = Image(
         Portable(pixels, _reopen, path, number, "pixels"),
@@ -104,22 +113,22 @@ def _image(path: str, number: int, tiff: Any, series: Series, key: Any) -> Image
         series.name,
         colour=rgb and samples >= 3,
         alpha=opacity[0] if opacity else None,
-        nodata=nodata,
         read_bytes=pixels.read_bytes,
-        metadata=_metadata(path, tiff, series, key, items),
+        metadata=_metadata(path, tiff, series, key, meaning.georeference is not None),
     )
-    if series.mask is None:
-        return image
-    mask, read_bytes = page_mask(image.axes, series.mask)
-    valid = Portable(mask, _reopen, path, number, "valid")
-    return replace(image, valid=valid, read_bytes=max(image.read_bytes, read_bytes))
+    if series.mask is not None:
+        mask, read_bytes = page_mask(image.axes, series.mask)
+        valid = Portable(mask, _reopen, path, number, "valid")
+        image = replace(image, valid=valid, read_bytes=max(image.read_bytes, read_bytes))
+    image = with_meaning(image, meaning, sidecars)
+    return replace(image, metadata=record.with_record(path, image.metadata, stated.items, series.shape))
 
 
-def _reopen(path: str, number: int, field: str) -> Pixels:
+def _reopen(path: Place, number: int, field: str) -> Pixels:
     return getattr(open_tiff(path, number).images[0], field)
 
 
-def _check_suitable(path: str, key: Any) -> None:
+def _check_suitable(path: Place, key: Any) -> None:
     if key.dtype is None or isinstance(key.bitspersample, tuple):
         raise InputError(
             f"{path} has samples of {key.bitspersample} bits, of a type that is not read. {_CONVERT}"
@@ -146,29 +155,23 @@ def _check_suitable(path: str, key: Any) -> None:
         )
 
 
-def _metadata(path: str, tiff: Any, series: Series, key: Any, items: list[gdal.Item]) -> Metadata:
+def _metadata(path: Place, tiff: Any, series: Series, key: Any, on_a_map: bool) -> Metadata:
     axes, channels = calibration(tiff, series)
     sizes = dict(zip(series.axes, series.shape, strict=True))
     count = sizes.get("C", 1) * sizes.get("S", 1)
     if len(channels) not in (count, sizes.get("C")):
         channels = ()
-    if key.samplesperpixel == count:
-        channels = channels or gdal.channels_of(items, count)
-    kept, georeference = tags.read_tags(path, key), read_georeference(key)
-    if others := [item for item in gdal.other_items(items) if item.get("name") != record.NAME]:
-        kept["GDAL metadata"] = others
+    kept = tags.read_tags(path, key)
     if series.ome is not None and (description := series.ome.findtext("{*}Description")):
         kept["description"] = description
-    if "X" in axes and not georeference:
+    if "X" in axes and not on_a_map:
         kept.pop("resolution", None)
     orientation = key.tags.valueof(274, 1)
-    metadata = Metadata(
+    return Metadata(
         # On a map, the transform gives the size; the resolution is only for printing.
-        axes={} if georeference else {letter: axis for letter, axis in axes.items() if letter in sizes},
+        axes={} if on_a_map else {letter: axis for letter, axis in axes.items() if letter in sizes},
         channels=channels,
         orientation=int(orientation) if orientation in range(1, 9) else 1,
         min_is_white=key.photometric == PHOTOMETRIC.MINISWHITE and 262 in key.tags,
-        georeference=georeference,
         tiff=kept,
     )
-    return record.with_record(path, metadata, items, series.shape)

@@ -6,11 +6,11 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from pipeline.errors import InputError
-from pipeline.formats.tiff.gdal import Item
+from pipeline.formats.tiff.gdal_tags import RECORD, Item
 from pipeline.image import Image
 from pipeline.image.metadata import Axis, Channel, Metadata
+from pipeline.storage import Place
 
-NAME = "TILEDENOISE"
 _VERSION = 1
 
 
@@ -23,12 +23,12 @@ def record_item(image: Image, shape: Sequence[int], report: Mapping[str, Any] | 
         "channels": [asdict(channel) for channel in image.metadata.channels],
         "zarr": dict(image.metadata.zarr),
     }
-    return {"name": NAME, "value": json.dumps(record)}
+    return {"name": RECORD, "value": json.dumps(record)}
 
 
-def with_record(path: str, metadata: Metadata, items: Sequence[Item], shape: Sequence[int]) -> Metadata:
+def with_record(path: Place, metadata: Metadata, items: Sequence[Item], shape: Sequence[int]) -> Metadata:
     """`metadata` completed from the record, if the file has one."""
-    text = next((item["value"] for item in items if item.get("name") == NAME), None)
+    text = next((item["value"] for item in items if item.get("name") == RECORD), None)
     if text is None:
         return metadata
     record = json.loads(text)

@@ -1,17 +1,20 @@
 """Decoding one strip or tile."""
 
+import math
 from typing import Any
 
 import imagecodecs
 import numpy as np
 from numpy.typing import NDArray
-from tifffile import COMPRESSION, PHOTOMETRIC
+from tifffile import COMPRESSION, PHOTOMETRIC, TIFF
 
-from pipeline.formats.tiff.pages import Page
+from pipeline.formats.tiff.pages import Page, segment_shape
 
 JPEG = {6, 7, 33007, 34892}
 JPEG_2000 = {33003, 33004, 33005, 34712}
 _APERIO_YCBCR = 33003
+_BYTE_STREAMS = {1, 5, 8, 32773, 32946, 34925, 34926, 50000, 50013}
+"""None, LZW, Deflate, PackBits, LZMA and Zstandard, some under several codes."""
 
 
 def is_raw(key: Any) -> bool:
@@ -40,34 +43,67 @@ def unpack(key: Any, rows: NDArray[np.uint8], width: int) -> NDArray[Any]:
     return values.reshape(len(rows), width, samples)
 
 
-def decode(page: Page, data: bytes, index: int) -> NDArray[Any]:
+def needs_gdal(key: Any, for_gis: bool) -> bool:
+    """Whether the pixels depend on conventions that only GDAL's decoder follows.
+
+    LERC keeps alpha and NaN in a mask. JPEG names no colour space for plain bands, and its decoders differ in
+    how they enlarge chroma.
+    """
+    if key.tiledepth > 1:
+        return False
+    if key.compression == COMPRESSION.JPEG:
+        is_colour = key.photometric in (PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR) and key.shaped[4] == 3
+        return for_gis or not (key.shaped[4] == 1 or is_colour or key.is_jfif)
+    is_odd = key.bitspersample != 8 * key.dtype.itemsize and not _is_packed(key)
+    return key.compression == COMPRESSION.LERC or (for_gis and is_odd)
+
+
+def decode(page: Page, data: bytes, index: int, for_gis: bool = False) -> NDArray[Any]:
     """An encoded segment as (depth, y, x, samples)."""
     key: Any = page.key
-    if (
-        key.compression in JPEG
-        and key.jpegheader is None
-        and key.compression != 6
-        and b"\xff\xd9" not in data
-    ):
+    if key.compression in JPEG - {6} and key.jpegheader is None and b"\xff\xd9" not in data:
         # The decoder would fill the rest with grey.
         raise ValueError("a JPEG segment has no end")
+    if needs_gdal(key, for_gis):
+        from pipeline.formats.gdal.segment import decode_segment
+
+        return decode_segment(page, data, *_shapes(key, index)[0][1:])[None]
+    if key.compression in _BYTE_STREAMS and (segment := _from_stream(key, data, index)) is not None:
+        return segment
     segment = key.decode(data, index, jpegtables=page.jpeg_tables, jpegheader=key.jpegheader)[0]
-    if key.compression == COMPRESSION.LERC and key.dtype.kind == "f":
-        segment = _with_lerc_mask(data, segment)
     if key.compression in JPEG_2000 and _is_left_as_ycbcr(key, data):
         segment = _to_rgb(segment)
     return segment
 
 
-def _with_lerc_mask(data: bytes, segment: NDArray[Any]) -> NDArray[Any]:
-    """LERC stores NaN as a mask, which tifffile does not apply."""
-    values, valid = imagecodecs.lerc_decode(data, masks=True)
-    if valid is None:
-        return segment
-    if valid.ndim == 3:
-        # Where bands differ in their masks, GDAL stores them one after another, though the tags say not.
-        return np.moveaxis(np.where(valid, values, np.nan), 0, -1).reshape(segment.shape)
-    return np.where(valid.reshape(*segment.shape[:3], 1), segment, np.nan)
+def _shapes(key: Any, index: int) -> list[tuple[int, int, int]]:
+    """The shapes that a segment may have, the proper one first. Some writers crop a tile to the page."""
+    full, page = segment_shape(key), key.shaped[1:4]
+    grid = [-(-size // step) for size, step in zip(page, full, strict=True)]
+    cell = np.unravel_index(index % math.prod(grid), grid)
+    depth, height, width = (
+        min(step, size - int(at) * step) for size, step, at in zip(page, full, cell, strict=True)
+    )
+    return [*[full] * key.is_tiled, (depth, height, full[2]), (depth, height, width)]
+
+
+def _from_stream(key: Any, data: Any, index: int) -> NDArray[Any] | None:
+    """Refuses a segment that is short, which tifffile would pad with zeros. The rare kinds are left to it."""
+    shapes, (depth, height, width) = _shapes(key, index), segment_shape(key)
+    needed = [z * y * row_bytes(key, x) for z, y, x in shapes]
+    if key.fillorder == 2:
+        data = imagecodecs.bitorder_decode(data)
+    if key.compression != COMPRESSION.NONE:
+        data = TIFF.DECOMPRESSORS[key.compression](data, out=depth * height * row_bytes(key, width))
+    if len(data) < needed[0] and len(data) not in needed:
+        raise ValueError(f"a strip or tile holds {len(data):,} bytes, and needs {needed[0]:,}")
+    if len(data) < needed[0] or key.bitspersample != 8 * key.dtype.itemsize or key.predictor not in (1, 2, 3):
+        return None
+    # The floating-point predictor has its own order of bytes.
+    stored = key.dtype if key.predictor == 3 else key.dtype.newbyteorder(key.parent.byteorder)
+    values = np.frombuffer(data, stored, needed[0] // stored.itemsize).reshape(*shapes[0], key.shaped[4])
+    values = values.astype(key.dtype, copy=False)
+    return values if key.predictor == 1 else TIFF.UNPREDICTORS[key.predictor](values, axis=-2)
 
 
 def _is_left_as_ycbcr(key: Any, data: bytes) -> bool:

@@ -5,11 +5,12 @@ from typing import Any
 
 from pipeline.errors import InputError
 from pipeline.formats.tiff.pages import Page, Series, walk
+from pipeline.storage import Place
 
 _PLACE_AND_NODATA = (33922, 34264, 42113)
 
 
-def plain_series(path: str, tiff: Any) -> list[Series]:
+def plain_series(path: Place, tiff: Any) -> list[Series]:
     """Pages of one shape and type make a stack. Overviews are left out, and a mask goes with its page."""
     stacks: dict[Any, list[Page]] = {}
     masks: dict[Any, list[Page]] = {}

@@ -9,6 +9,7 @@ from tifffile import EXTRASAMPLE, PHOTOMETRIC
 
 from pipeline.formats.palette import display_table
 from pipeline.formats.tiff.geotiff import Tag
+from pipeline.storage import Place
 
 _TEXTS = {
     269: "document name",
@@ -41,7 +42,7 @@ _BLOCK_TYPES = {700: _BYTE, 34675: _UNDEFINED}
 _DENOISED = "Denoised from: "
 
 
-def read_tags(path: str, key: Any) -> dict[str, Any]:
+def read_tags(path: Place, key: Any) -> dict[str, Any]:
     kept: dict[str, Any] = {
         name: value
         for code, name in _TEXTS.items()

@@ -11,7 +11,8 @@ from pipeline.errors import InputError
 from pipeline.formats.tiff.pages import Page, Series, damaged, index_page, open_tiff_file, whole_page
 from pipeline.formats.tiff.pixels import stack_shape
 from pipeline.formats.tiff.series import stacked
-from pipeline.storage.files import is_local
+from pipeline.storage import Place
+from pipeline.storage.disk import Disk
 
 _VENDORS = (
     *("shaped", "imagej", "lsm", "mmstack", "ndtiff", "scanimage", "stk", "fluoview", "sis", "nih", "eer"),
@@ -21,7 +22,7 @@ _SLIDES = {"svs", "scn", "qpi", "ndpi", "bif", "avs", "philips", "trestle", "mik
 _SLIDE_EXTRAS = {"thumbnail", "label", "macro", "map", "overview", "probability"}
 
 
-def vendor_series(path: str, tiff: Any) -> tuple[list[Series], list[str]] | None:
+def vendor_series(path: Place, tiff: Any) -> tuple[list[Series], list[str]] | None:
     """The images and the names of what else the file shows, or None if it is no vendor's."""
     if not any(getattr(tiff, f"is_{vendor}") for vendor in _VENDORS):
         return None
@@ -57,7 +58,7 @@ def _is_stale(tiff: Any, found: list[Any]) -> bool:
     )
 
 
-def _pages(path: str, tiff: Any, series: Any) -> list[Page | None]:
+def _pages(path: Place, tiff: Any, series: Any) -> list[Page | None]:
     key, size = series.keyframe, tiff.filehandle.size
     if series.is_truncated or (
         series.kind in ("imagej", "shaped") and series.dataoffset and not key.is_tiled
@@ -78,10 +79,10 @@ def _pages(path: str, tiff: Any, series: Any) -> list[Page | None]:
     return pages
 
 
-def _micromanager_pages(path: str, tiff: Any, series: Any) -> list[Page | None]:
+def _micromanager_pages(path: Place, tiff: Any, series: Any) -> list[Page | None]:
     """tifffile assumes where the pixels lie after each directory, and zeroes the pages of a cut file."""
     pages: list[Page | None] = [None] * len(series)
-    members: dict[str, list[tuple[int, int]]] = {}
+    members: dict[Place, list[tuple[int, int]]] = {}
     for number, frame in enumerate(series):
         if frame is not None:
             members.setdefault(_path_of(frame, path, tiff), []).append((number, frame.offset))
@@ -95,8 +96,8 @@ def _micromanager_pages(path: str, tiff: Any, series: Any) -> list[Page | None]:
     return pages
 
 
-def _path_of(page: Any, path: str, tiff: Any) -> str:
-    return path if page.parent is tiff or not is_local(path) else str(page.parent.filehandle.path)
+def _path_of(page: Any, path: Place, tiff: Any) -> Place:
+    return path if page.parent is tiff or not path.is_local else Disk(page.parent.filehandle.path)
 
 
 def _shaped(tiff: Any, series: Any, pages: list[Page | None]) -> Series:

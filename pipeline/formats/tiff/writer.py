@@ -1,8 +1,6 @@
 """Staged arrays streamed to a tiled, lossless TIFF with overviews."""
 
 import math
-import os
-import shutil
 import tempfile
 import zlib
 from collections.abc import Mapping, Sequence
@@ -13,15 +11,19 @@ import numpy as np
 from tifffile import FILETYPE, TiffWriter
 
 from pipeline.formats.pyramid import pyramid
-from pipeline.formats.tiff import gdal, record, tags
-from pipeline.formats.tiff.geotiff import Tag, georeference_tags
-from pipeline.formats.tiff.layout import Layout, is_ome
+from pipeline.formats.target import Target
+from pipeline.formats.tiff import gdal_tags, record, tags
+from pipeline.formats.tiff.geotiff import Tag, as_tags
+from pipeline.formats.tiff.layout import Layout
 from pipeline.formats.tiff.ome_xml import ome_xml
 from pipeline.formats.tiff.units import MICROMETERS
 from pipeline.formats.zarr.pixels import open_pixels
+from pipeline.formats.zarr.storing import store_pixels
 from pipeline.image import Image, Source
+from pipeline.image.metadata import Georeference
 from pipeline.image.overrides import as_pixel
-from pipeline.storage.files import is_local, locate
+from pipeline.storage import Place
+from pipeline.storage.disk import Disk
 
 _SMALLEST_OVERVIEW = 512
 _CLASSIC_BYTES = 2**32 - 2**25
@@ -30,44 +32,47 @@ _CLASSIC_BYTES = 2**32 - 2**25
 
 def write_tiff(
     source: Source,
-    staged: Sequence[str],
-    output: str,
-    destination: str,
+    staged: Sequence[Place],
+    target: Target,
+    destination: Place,
     report: Mapping[str, Any],
-    workers: int,
 ) -> None:
     arrays = [open_pixels(path) for path in staged]
     images = [
         replace(image, pixels=array, dtype=array.dtype, nodata=_nodata(image, array.dtype))
         for image, array in zip(source.images, arrays, strict=True)
     ]
-    if is_local(destination):
-        _write(images, destination, is_ome(output), report, workers)
+    if isinstance(destination, Disk):
+        _write(images, destination, target.is_ome, report, target.workers)
         return
     # A TIFF is patched as it grows, which an object store does not allow.
     with tempfile.TemporaryDirectory() as folder:
-        local = os.path.join(folder, "output.tif")
-        _write(images, local, is_ome(output), report, workers)
-        system, inner = locate(destination)
-        system.put_file(local, inner)
+        local = Disk(folder) / "output.tif"
+        _write(images, local, target.is_ome, report, target.workers)
+        local.share_with(destination)
 
 
 def _nodata(image: Image, dtype: np.dtype[Any]) -> float | None:
     return None if image.nodata is None else as_pixel(image.nodata, dtype)
 
 
-def _write(images: Sequence[Image], path: str, ome: bool, report: Mapping[str, Any], workers: int) -> None:
+def _write(images: Sequence[Image], path: Disk, ome: bool, report: Mapping[str, Any], workers: int) -> None:
     layouts = [Layout.of(image, image.dtype, ome=ome) for image in images]
-    scratch = f"{path}.overviews"
+    scratch = path.with_ending(".overviews")
     big = sum(map(_most_bytes, layouts)) > _CLASSIC_BYTES
     # GIS programs expect one page, followed by its overviews and masks. Elsewhere overviews are SubIFDs.
     plain = is_one_page(layouts) and not ome and layouts[0].axes in ("YX", "YXS", "SYX")
     shaped = not (ome or plain)
     description = ome_xml(layouts) if ome else tags.description(images[0].metadata.tiff) if plain else None
     try:
-        with TiffWriter(path, bigtiff=big, ome=False, shaped=shaped) as writer:
+        with TiffWriter(path.text, bigtiff=big, ome=False, shaped=shaped) as writer:
             for number, layout in enumerate(layouts):
-                lower = pyramid(layout.image, scratch, _SMALLEST_OVERVIEW)
+                lower = pyramid(
+                    layout.image,
+                    lambda level, key: store_pixels(level, scratch / key),
+                    "",
+                    _SMALLEST_OVERVIEW,
+                )
                 levels = [replace(layout, image=image) for image in lower]
                 notes = _notes(layout) if shaped else None
                 _write_level(
@@ -94,7 +99,7 @@ def _write(images: Sequence[Image], path: str, ome: bool, report: Mapping[str, A
                     for level in [layout, *levels] if plain else [layout]:
                         _write_mask(writer, level, reduced=level is not layout)
     finally:
-        shutil.rmtree(scratch, ignore_errors=True)
+        scratch.remove()
 
 
 def _notes(layout: Layout) -> dict[str, Any]:
@@ -122,7 +127,7 @@ def _most_bytes(layout: Layout) -> int:
 def _write_level(writer: TiffWriter, layout: Layout, factor: int, extra: list[Tag], **options: Any) -> None:
     image = layout.image
     if image.nodata is not None:
-        extra = [*extra, (gdal.NODATA, "s", 0, repr(image.nodata), False)]
+        extra = [*extra, (gdal_tags.NODATA, "s", 0, repr(image.nodata), False)]
     if image.metadata.orientation != 1:
         extra = [*extra, (274, "H", 1, image.metadata.orientation, False)]
     writer.write(
@@ -204,12 +209,21 @@ def _resolution_options(image: Image, factor: int) -> dict[str, Any]:
     return {"resolution": tuple(densities), "resolutionunit": unit} if fits else {}
 
 
+def as_written(georeference: Georeference) -> Georeference:
+    from pipeline.formats.gdal.georeference import completed
+
+    return completed(georeference)
+
+
 def _first_page_tags(layout: Layout, report: Mapping[str, Any] | None) -> list[Tag]:
     image, metadata = layout.image, layout.image.metadata
     items = [*metadata.tiff.get("GDAL metadata", []), record.record_item(image, layout.shape, report)]
     if len(metadata.channels) == layout.samples:
-        items += gdal.channel_items(metadata.channels)
-    found = [*georeference_tags(metadata.georeference), *tags.kept_tags(metadata.tiff)]
+        items += gdal_tags.channel_items(metadata.channels)
+    found = [
+        *as_tags(as_written(metadata.georeference).tiff_tags if metadata.georeference else {}),
+        *tags.kept_tags(metadata.tiff),
+    ]
     if "bit depth" in metadata.tiff and layout.dtype.kind == "u" and metadata.tiff["bit depth"] <= 16:
         found.append((281, "H", layout.samples, [2 ** metadata.tiff["bit depth"] - 1] * layout.samples, True))
-    return [*found, (gdal.METADATA, "s", 0, gdal.items_xml(items), True)]
+    return [*found, (gdal_tags.METADATA, "s", 0, gdal_tags.items_xml(items), True)]

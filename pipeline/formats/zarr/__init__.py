@@ -31,8 +31,3 @@ metadata; a chunk that is cut short or corrupt; an unknown codec, or pickle; OME
 booleans, complex numbers or text alone; several series to one `.zarr` array; more axes than OME-Zarr has. A
 chunk that is absent cannot be told from one that was never written, and reads as the fill value.
 """
-
-from pipeline.formats.zarr.reader import is_zarr, open_zarr
-from pipeline.formats.zarr.writer import check_zarr, write_zarr
-
-__all__ = ["check_zarr", "is_zarr", "open_zarr", "write_zarr"]

@@ -13,7 +13,7 @@ import numpy as np
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
 from zarr.core.buffer import Buffer, BufferPrototype
 
-from pipeline.errors import InputError
+from pipeline.errors import InputError, UnreachableError
 from pipeline.formats.zarr.store import InputStore
 from pipeline.formats.zarr.tree import Node
 
@@ -21,10 +21,6 @@ INDEX_ENTRY_BYTES = 16
 """A shard's index has an offset and a length, of 64 bits each, for every chunk."""
 
 _BLOSC_HEADER_BYTES = 16
-
-
-class FetchError(OSError):
-    """The disk or the network failed. That is no fault of the input, and trying again may help."""
 
 
 class WholeChunks(Store):
@@ -40,22 +36,25 @@ class WholeChunks(Store):
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
-        start = end = None
+        start, end = 0, None
         if isinstance(byte_range, RangeByteRequest):
             start, end = byte_range.start, byte_range.end
         elif isinstance(byte_range, OffsetByteRequest):
             start = byte_range.offset
         elif byte_range is not None:
             start = -byte_range.suffix
+        node = self._node
         try:
-            data = await asyncio.to_thread(self._store.read, key, start, end)
-        except InputError:
+            data = await asyncio.to_thread(
+                self._store.read_surely, node.path, node.metadata_file, key, start, end
+            )
+        except (InputError, UnreachableError):
             raise
         except Exception as error:  # Each file system has its own errors.
-            raise FetchError(f"{self._store.path}: could not read {key}: {error}") from error
+            raise UnreachableError(f"{self._store.path}: could not read {key}: {error}.") from error
         if data is None:
             return None
-        expected = self._stated_length(data) if start is None else 0 if end is None else end - start
+        expected = self._stated_length(data) if byte_range is None else 0 if end is None else end - start
         if len(data) < max(1, expected):
             raise EOFError(f"{key} is cut short")
         return prototype.buffer.from_bytes(data)

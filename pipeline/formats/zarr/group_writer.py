@@ -1,14 +1,15 @@
-"""A group written again in its own structure, as Zarr v3, with its images denoised."""
+"""A group written again in its own structure, with its images denoised."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from pipeline.formats.pyramid import halved, halvings, reduced
-from pipeline.formats.sharded import store_pixels
 from pipeline.formats.zarr import cf, ngff
 from pipeline.formats.zarr.array_writer import write_array
 from pipeline.formats.zarr.copies import check_copy, copy_array, retyped_xml
+from pipeline.formats.zarr.for_gdal import gdal_crs
+from pipeline.formats.zarr.members import OME_XML
 from pipeline.formats.zarr.ngff import Multiscale
 from pipeline.formats.zarr.output import Output
 from pipeline.formats.zarr.reader import Contents, read_contents
@@ -17,6 +18,7 @@ from pipeline.formats.zarr.store import join
 from pipeline.formats.zarr.tree import Node
 from pipeline.formats.zarr.valid_range import place_within_range
 from pipeline.image import Image, Source
+from pipeline.storage import Place
 
 
 @dataclass(frozen=True)
@@ -47,17 +49,17 @@ def _part(source: Source) -> _Part:
     return _Part(contents, images, groups.pop() if len(groups) == 1 and len(images) < len(paths) else "")
 
 
-def check_group(source: Source) -> list[str]:
+def check_group(source: Source, zarr_format: int) -> list[str]:
     part = _part(source)
     for node in part.nodes(arrays=True):
-        check_copy(part.contents.tree.store, node)
+        check_copy(part.contents.tree.store, node, zarr_format)
     unchosen = {path: "was not chosen" for path in part.contents.images if path not in part.images}
     copied = {path: why for path, why in (unchosen | part.contents.passed_over).items() if part.holds(path)}
     return [f"'{path}' {why}, so it is copied, not denoised." for path, why in copied.items()]
 
 
 def write_group(
-    source: Source, staged: Sequence[str], output: Output, report: Mapping[str, Any], *, pyramids: bool
+    source: Source, staged: Sequence[Place], output: Output, report: Mapping[str, Any], *, pyramids: bool
 ) -> None:
     """With `pyramids`, an OME-Zarr image of one level gets more."""
     part = _part(source)
@@ -93,16 +95,16 @@ def write_group(
         if written.get(path, image).dtype != image.dtype
     }
     for key in filter(part.holds, part.contents.tree.extras):
-        if retyped and key == ngff.OME_XML:
+        if retyped and key == OME_XML:
             output.write(key, retyped_xml(store.read(key) or b"", *retyped))
         else:
-            output.copy_file(store, key, part.target(key))
+            output.write(part.target(key), store.root / key)
 
 
 def _settle(image: Image, output: Output, target: str, names: Sequence[str | None]) -> Image:
     """Give the array at `target` the metadata of `image`, and return it as that image."""
     pixels = output.pixels(target)
-    output.array(target, cf.array_attributes(image, pixels.dtype), names)
+    output.array(target, cf.array_attributes(image, pixels.dtype) | gdal_crs(image, output), names)
     return replace(image, pixels=pixels, dtype=pixels.dtype)
 
 
@@ -112,7 +114,7 @@ def _rebuild(
     """Make each lower level from the one above, in the shape that it had. Returns the new metadata."""
 
     def store(level: Image, path: str, attributes: Mapping[str, Any]) -> Image:
-        store_pixels(level, output.url(part.target(path)))
+        output.store(level, part.target(path))
         level = replace(level, metadata=replace(level.metadata, zarr=cf.other_attributes(attributes)))
         return _settle(level, output, part.target(path), multiscale.dimensions)
 

@@ -1,4 +1,4 @@
-"""OME-Zarr metadata: read from any version up to 0.5, and restated as 0.5."""
+"""OME-Zarr metadata: read from any version up to 0.5, and restated as 0.5 or 0.4."""
 
 import re
 from collections.abc import Sequence
@@ -15,7 +15,6 @@ from pipeline.formats.zarr.tree import Node, Tree, damaged
 from pipeline.image.metadata import Axis, Channel
 
 VERSION = "0.5"
-OME_XML = "OME/METADATA.ome.xml"
 AXIS_TYPES = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
 
 _KEYS = ("multiscales", "omero", "labels", "image-label", "plate", "well", "bioformats2raw.layout", "series")
@@ -84,6 +83,16 @@ def upgraded(group: Node, multiscales: list[dict[str, Any]] | None) -> dict[str,
     # What a v3 store has outside `ome`, its own software looks for there.
     kept = {key: value for key, value in group.attributes.items() if group.version == 3 or key not in _KEYS}
     return kept | {"ome": ome}
+
+
+def as_version_04(attributes: dict[str, Any]) -> dict[str, Any]:
+    """A group's attributes for Zarr v2, where each part of the OME metadata stands alone with its version."""
+    ome = {key: value for key, value in attributes.get("ome", {}).items() if key != "version"}
+    for key in ome.keys() & {"omero", "image-label", "plate", "well"}:
+        ome[key] = ome[key] | {"version": "0.4"}
+    if "multiscales" in ome:
+        ome["multiscales"] = [entry | {"version": "0.4"} for entry in ome["multiscales"]]
+    return {key: value for key, value in attributes.items() if key != "ome"} | ome
 
 
 def halved_dataset(

@@ -1,4 +1,4 @@
-"""Images from any format as OME-Zarr 0.5, each with a pyramid."""
+"""Images from any format as OME-Zarr, each with a pyramid."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -6,10 +6,10 @@ from typing import Any
 from xml.etree import ElementTree
 
 from pipeline.formats.pyramid import mask_image, pyramid
-from pipeline.formats.sharded import store_pixels
 from pipeline.formats.zarr import cf
 from pipeline.formats.zarr.arrange import arranged
-from pipeline.formats.zarr.ngff import AXIS_TYPES, OME_XML, VERSION, halved_dataset, xml_pixel_type
+from pipeline.formats.zarr.members import OME_XML
+from pipeline.formats.zarr.ngff import AXIS_TYPES, VERSION, halved_dataset, xml_pixel_type
 from pipeline.formats.zarr.omero import omero
 from pipeline.formats.zarr.output import Output
 from pipeline.formats.zarr.pixels import open_pixels
@@ -17,10 +17,11 @@ from pipeline.formats.zarr.record import LABEL_MASK, describe, record
 from pipeline.formats.zarr.store import join
 from pipeline.image import Image
 from pipeline.image.metadata import Axis
+from pipeline.storage import Place
 
 
 def write_ome(
-    images: Sequence[Image], staged: Sequence[str], output: Output, report: Mapping[str, Any]
+    images: Sequence[Image], staged: Sequence[Place], output: Output, report: Mapping[str, Any]
 ) -> None:
     """One image is the root. Several are numbered groups, in the layout of bioformats2raw."""
     if len(images) == 1:
@@ -37,16 +38,16 @@ def write_ome(
 
 
 def _write_image(
-    image: Image, staged: str, output: Output, path: str, report: Mapping[str, Any] | None
+    image: Image, staged: Place, output: Output, path: str, report: Mapping[str, Any] | None
 ) -> Image:
     pixels = open_pixels(staged)
     image = arranged(replace(image, pixels=pixels, dtype=pixels.dtype))
     if image.pixels is pixels:
-        output.link_array(staged, join(path, "0"))
+        output.link_array(image, staged, join(path, "0"))
     else:
-        image = replace(image, pixels=store_pixels(image, output.url(join(path, "0"))))
+        image = replace(image, pixels=output.store(image, join(path, "0")))
     label = join(path, LABEL_MASK.rpartition("/")[0])
-    levels = [image, *pyramid(image, output.url(path), masks=output.url(label))]
+    levels = [image, *pyramid(image, output.store, path, masks=label)]
     names = list(image.axes.lower())
     for number in range(len(levels)):
         output.array(join(path, str(number)), cf.array_attributes(image, image.dtype), names)
@@ -54,7 +55,7 @@ def _write_image(
     attributes = _ome({"multiscales": [multiscale], "omero": omero(levels[-1])})
     output.group(path, attributes | record(report, describe(image, LABEL_MASK)))
     if image.valid is not None:
-        store_pixels(mask_image(image), output.url(join(path, LABEL_MASK)))
+        output.store(mask_image(image), join(path, LABEL_MASK))
         for number in range(len(levels)):
             output.array(join(label, str(number)), {}, names)
         folder, _, name = label.rpartition("/")

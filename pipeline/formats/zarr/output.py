@@ -1,30 +1,28 @@
-"""A Zarr v3 store under construction."""
+"""A Zarr store under construction. It is described as version 3, and `finish` restates that for version 2."""
 
 import json
-import os
-import posixpath
-import shutil
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
+from pipeline.formats.zarr.cf import number
+from pipeline.formats.zarr.ngff import as_version_04
 from pipeline.formats.zarr.pixels import ZarrPixels, open_pixels
-from pipeline.formats.zarr.store import InputStore, join
-from pipeline.storage.durable import TEMPORARY, for_each, remove, walk
-from pipeline.storage.files import is_local, locate
+from pipeline.formats.zarr.store import join
+from pipeline.formats.zarr.storing import store_pixels
+from pipeline.image import Image
+from pipeline.storage import TEMPORARY, Place
+from pipeline.storage.place import for_each
 
 
 class Output:
-    def __init__(self, destination: str) -> None:
+    def __init__(self, destination: Place, zarr_format: int) -> None:
         """Start afresh: whatever is at `destination` is from an attempt that was cut short."""
-        self._destination = destination.rstrip("/")
-        self._files, self._root = locate(self._destination)
+        self.root, self.zarr_format = destination, zarr_format
         self._documents: dict[str, dict[str, Any]] = {}
         self._consolidated: set[str] = set()
-        remove(self._destination)
-
-    def url(self, path: str) -> str:
-        return join(self._destination, path)
+        destination.remove()
 
     def group(self, path: str, attributes: Mapping[str, Any], *, consolidated: bool = False) -> None:
         """A `consolidated` group also holds the metadata of its members."""
@@ -34,69 +32,69 @@ class Output:
 
     def array(self, path: str, attributes: Mapping[str, Any], dimensions: Sequence[str | None]) -> None:
         """Set the attributes and dimension names of an array that is in place."""
-        document = json.loads(self._files.cat_file(join(self._root, path, "zarr.json")))
-        document["attributes"] = dict(attributes)
+        document = self.pixels(path).node.document | {"attributes": dict(attributes)}
         if any(dimensions):
             document["dimension_names"] = list(dimensions)
         self._documents[path] = document
 
     def pixels(self, path: str) -> ZarrPixels:
-        return open_pixels(self.url(path))
+        return open_pixels(self.root / path)
 
-    def write(self, key: str, data: bytes) -> None:
-        self._files.pipe_file(self._target(key), data)
+    def store(self, image: Image, path: str) -> ZarrPixels:
+        return store_pixels(image, self.root / path, self.zarr_format)
 
-    def link_array(self, staged: str, path: str) -> None:
-        """Put a staged array of the same file system at `path`. Its shards never change, so are shared."""
-        store = InputStore(staged)
-        keys = (key for key, _ in walk(staged) if not key.endswith(TEMPORARY))
-        if not is_local(staged):
-            # The store copies them itself, so no pixel passes through this machine.
-            for_each(lambda key: self._files.cp_file(store.locate(key), self._target(join(path, key))), keys)
+    def write(self, key: str, content: bytes | Place) -> None:
+        """An input's file is never linked, lest a change to the output reach it."""
+        if isinstance(content, bytes):
+            return (self.root / key).write(content, flush=False)
+        with content.open() as file:
+            (self.root / key).write(file, flush=False)
+
+    def link_array(self, image: Image, staged: Place, path: str) -> None:
+        """Put the staged array of `image` at `path`. Its shards never change, so version 3 shares them."""
+        if self.zarr_format == 2:
+            pixels = open_pixels(staged)
+            self.store(replace(image, pixels=pixels, dtype=pixels.dtype), path)
             return
-        for key in keys:
-            if key != "zarr.json":
-                with suppress(OSError):  # Not every file system has hard links.
-                    os.link(store.locate(key), self._target(join(path, key)))
-                    continue
-            self.copy_file(store, key, join(path, key))
-
-    def copy_array(self, store: InputStore, source: str, path: str) -> None:
-        """Copy a v3 array's files. They are never linked, lest a change to the output reach the input."""
-        for key in _keys(store, source):
-            self.copy_file(store, key, join(path, key.removeprefix(source).lstrip("/")))
-
-    def copy_file(self, store: InputStore, key: str, target: str) -> None:
-        with (
-            store.open(key) as read,
-            self._files.open(self._target(target), "wb") as write,
-        ):
-            shutil.copyfileobj(read, write, 2**22)
+        keys = (key for key, _ in staged.walk() if not key.endswith(TEMPORARY))
+        for_each(lambda key: (staged / key).share_with(self.root / join(path, key)), keys)
 
     def finish(self) -> None:
         """Write all metadata, the root's last."""
         for path in sorted(self._documents, reverse=True):
-            document = self._documents[path]
-            if path in self._consolidated:
-                prefix = f"{path}/" if path else ""
-                members = {
-                    member.removeprefix(prefix): self._documents[member]
-                    for member in sorted(self._documents)
-                    if member.startswith(prefix) and member != path
-                }
-                summary = {"kind": "inline", "must_understand": False, "metadata": members}
-                document = document | {"consolidated_metadata": summary}
-            self.write(join(path, "zarr.json"), json.dumps(document, indent=2).encode())
-
-    def _target(self, key: str) -> str:
-        target = join(self._root, key)
-        if not self._files.async_impl:  # Object stores have no folders.
-            self._files.makedirs(posixpath.dirname(target), exist_ok=True)
-        return target
+            prefix = f"{path}/" if path else ""
+            members = {
+                member.removeprefix(prefix): self._documents[member]
+                for member in sorted(self._documents if path in self._consolidated else ())
+                if member.startswith(prefix) and member != path
+            }
+            as_files = _version_3 if self.zarr_format == 3 else _version_2
+            for name, content in as_files(self._documents[path], members).items():
+                self.write(join(path, name), json.dumps(content, indent=2).encode())
 
 
-def _keys(store: InputStore, folder: str) -> Iterator[str]:
-    folders, files = store.listing(folder)
-    yield from (join(folder, name) for name in files)
-    for name in folders:
-        yield from _keys(store, join(folder, name))
+def _version_3(document: dict[str, Any], members: dict[str, Any]) -> dict[str, Any]:
+    summary = {"kind": "inline", "must_understand": False, "metadata": members}
+    return {"zarr.json": document | ({"consolidated_metadata": summary} if members else {})}
+
+
+def _version_2(document: dict[str, Any], members: dict[str, Any]) -> dict[str, Any]:
+    rest = dict(document)
+    attributes, names = dict(rest.pop("attributes")), rest.pop("dimension_names", [])
+    if rest.get("node_type") == "group":
+        files = {".zattrs": as_version_04(attributes), ".zgroup": {"zarr_format": 2}}
+    else:
+        if len(names) == len(rest["shape"]) and all(names):
+            attributes["_ARRAY_DIMENSIONS"] = names
+        if (nodata := number(attributes.get("_FillValue"))) is not None:
+            # JSON has no NaN or infinity, so Zarr takes their names as text.
+            rest["fill_value"] = attributes["_FillValue"] = (
+                nodata if math.isfinite(nodata) else json.dumps(nodata)
+            )
+        files = {".zattrs": attributes, ".zarray": rest}
+    if members:
+        below = {
+            join(path, name): each for path in members for name, each in _version_2(members[path], {}).items()
+        }
+        files[".zmetadata"] = {"zarr_consolidated_format": 1, "metadata": files | below}
+    return files

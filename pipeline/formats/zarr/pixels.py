@@ -13,11 +13,12 @@ import zarr
 from numpy.typing import NDArray
 from zarr.storage import StorePath
 
-from pipeline.errors import InputError
-from pipeline.formats.zarr.chunks import INDEX_ENTRY_BYTES, FetchError, WholeChunks
+from pipeline.errors import InputError, UnreachableError
+from pipeline.formats.zarr.chunks import INDEX_ENTRY_BYTES, WholeChunks
 from pipeline.formats.zarr.store import InputStore
 from pipeline.formats.zarr.tree import Node, damaged, read_node
 from pipeline.image import Box
+from pipeline.storage import Place
 
 CHUNK_LIMIT = 2**28
 """The most bytes that one chunk may decode to."""
@@ -39,7 +40,7 @@ class ZarrPixels:
     def array(self) -> Any:
         self._prepare_codecs()
         try:
-            chunks = StorePath(WholeChunks(self.store, self.node), self.node.path)
+            chunks = StorePath(WholeChunks(self.store, self.node))
             return zarr.Array.from_dict(chunks, dict(self.node.document))
         except Exception as error:  # Zarr's parser and its codecs raise errors of many types.
             raise InputError(
@@ -137,7 +138,7 @@ class ZarrPixels:
         array = self.array
         try:
             return np.asarray(array[box])
-        except (FetchError, InputError, MemoryError):
+        except (UnreachableError, InputError, MemoryError):
             raise
         except Exception as error:  # Each codec has its own error for bad data.
             where = ", ".join(f"{cut.start}:{cut.stop}" for cut in box)
@@ -146,7 +147,7 @@ class ZarrPixels:
             ) from error
 
 
-def open_pixels(path: str) -> ZarrPixels:
+def open_pixels(path: Place) -> ZarrPixels:
     """The pixels of an array that this program wrote."""
     store = InputStore(path)
     node = read_node(store, "")

@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass, replace
 
 from pipeline.errors import InputError
+from pipeline.formats.signatures import ZARR_METADATA
 from pipeline.formats.zarr import cf
 from pipeline.formats.zarr.axes import find_axes
 from pipeline.formats.zarr.images import multiscale_image, variable_image
@@ -11,9 +12,12 @@ from pipeline.formats.zarr.ngff import Multiscale, read_multiscales
 from pipeline.formats.zarr.parent import as_level
 from pipeline.formats.zarr.pixels import ZarrPixels
 from pipeline.formats.zarr.record import read_description
-from pipeline.formats.zarr.store import METADATA_FILES, InputStore
+from pipeline.formats.zarr.store import InputStore
 from pipeline.formats.zarr.tree import Node, Tree, read_tree
 from pipeline.image import Image, Source
+from pipeline.image.overrides import choose_series
+from pipeline.storage import Place
+from pipeline.storage.place import ABSENT
 
 # Beside real images, an array with unnamed axes and a thinner plane is a list of points or the like.
 _SMALLEST_SIDE = 16
@@ -29,12 +33,12 @@ class Contents:
     """The arrays that someone might take for images, by path, and why they are none."""
 
 
-def is_zarr(path: str) -> bool:
+def is_zarr(path: Place) -> bool:
     """Whether `path` is a store, whole or not. A folder that merely contains stores is none."""
     store = InputStore(path)
     try:
         folders, files = store.listing("")
-        if not METADATA_FILES.isdisjoint(files):
+        if not set(files).isdisjoint(ZARR_METADATA):
             return True
         # A v3 store may have no metadata at its root.
         return (
@@ -43,22 +47,23 @@ def is_zarr(path: str) -> bool:
             and not files
             and all("zarr.json" in store.listing(folder)[1] for folder in folders)
         )
-    except (InputError, OSError):
+    except (*ABSENT, InputError, PermissionError):
         return False
 
 
-def open_zarr(path: str) -> Source:
+def open_zarr(path: Place, series: int | None = None) -> Source:
     contents = read_contents(path)
     return Source(
         path,
-        tuple(contents.images.values()),
-        files=(path,),
+        choose_series(path, list(contents.images.values()), series),
+        files=contents.tree.files,
         ome=bool(contents.multiscales),
         group=not contents.tree.nodes[""].is_array,
+        omitted=tuple(contents.tree.unlisted),
     )
 
 
-def read_contents(path: str) -> Contents:
+def read_contents(path: Place) -> Contents:
     tree = read_tree(path)
     read_description(tree.store, tree.nodes[""])  # Refuses what a later release wrote.
     if tree.nodes[""].is_array:

@@ -1,19 +1,15 @@
 """The files of a Zarr store, in a folder or a zip, local or at a URL."""
 
 import posixpath
-import zipfile
-import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import IO, Any
+import time
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
-from fsspec.implementations.zip import ZipFileSystem
-
-from pipeline.errors import InputError
-from pipeline.storage.files import locate
-
-METADATA_FILES = frozenset({"zarr.json", ".zarray", ".zgroup"})
+from pipeline.formats.signatures import ZARR_METADATA, read_head
+from pipeline.storage import Place
+from pipeline.storage.archive import Archive
+from pipeline.storage.retry import retried
 
 
 def join(*parts: str) -> str:
@@ -25,81 +21,53 @@ def join(*parts: str) -> str:
 class InputStore:
     """It is only ever read, and pickles as its path."""
 
-    path: str
+    path: Place
+    _opened: float = field(default_factory=time.time, compare=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return InputStore, (self.path,)
 
-    @property
-    def _location(self) -> tuple[Any, str]:
-        # Threads may open it at once. `cached_property` would let one replace, and so close, another's zip.
-        kept = vars(self)
-        return kept.get("location") or kept.setdefault("location", self._find())
-
-    def _find(self) -> tuple[Any, str]:
-        files, root = locate(self.path)
-        if not files.isfile(root):
-            return files, root.rstrip("/")
-        try:
-            archive = ZipFileSystem(files.open(root), skip_instance_cache=True)
-        except zipfile.BadZipFile as error:
-            raise InputError(
-                f"{self.path} is not a whole zip file ({error}). Copy or download it again."
-            ) from error
+    @cached_property
+    def root(self) -> Place:
+        if read_head(self.path) is None:
+            return self.path
+        archive = Archive.of(self.path)
         # Zipping a store's folder, rather than its contents, puts the store one or more folders down.
         found = [
-            posixpath.dirname(name).lstrip("/")
-            for name in archive.zip.namelist()
-            if posixpath.basename(name) in METADATA_FILES
+            posixpath.dirname(key) for key, _ in archive.walk() if posixpath.basename(key) in ZARR_METADATA
         ]
-        return archive, posixpath.commonpath(found) if found else ""
-
-    @property
-    def files(self) -> Any:
-        """The fsspec file system."""
-        return self._location[0]
+        return archive / (posixpath.commonpath(found) if found else "")
 
     @property
     def is_named_as_store(self) -> bool:
-        return self.path.rstrip("/").lower().endswith(".zarr") or isinstance(self.files, ZipFileSystem)
-
-    def locate(self, key: str) -> str:
-        """Where `files` has a key."""
-        return join(self._location[1], key)
+        return self.path.name.lower().endswith(".zarr") or isinstance(self.root, Archive)
 
     def listing(self, key: str) -> tuple[list[str], list[str]]:
         """The names of the folders, and of the files, directly under a key."""
-        folders: list[str] = []
-        files: list[str] = []
-        for entry in self.files.ls(self.locate(key), detail=True):
-            name = entry["name"].rstrip("/")
-            if name != self.locate(key):
-                linked = entry.get("islink") and self.files.isdir(name)
-                (folders if entry["type"] == "directory" or linked else files).append(
-                    posixpath.basename(name)
-                )
-        return sorted(folders), sorted(files)
+        entries = (self.root / key).entries()
+        folders = [name for name, details in entries.items() if details.is_folder]
+        return folders, [name for name, details in entries.items() if not details.is_folder]
 
-    @contextmanager
-    def open(self, key: str) -> Iterator[IO[bytes]]:
+    def read(self, key: str, start: int = 0, stop: int | None = None) -> bytes | None:
+        """A file's bytes, or None if none is found."""
         try:
-            with self.files.open(self.locate(key), cache_type="none") as file:
-                yield file
-        # The last is for encryption, and for compression methods that Python lacks.
-        except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
-            if not isinstance(self.files, ZipFileSystem):
-                raise
-            raise InputError(
-                f"{self.path}: {key} cannot be unzipped ({error}). Copy it again, or unzip it first."
-            ) from error
-
-    def read(self, key: str, start: int | None = None, end: int | None = None) -> bytes | None:
-        """A file's bytes, or None if there is no such file."""
-        try:
-            with self.open(key) as file:
-                if start is None:
-                    return file.read()
-                file.seek(start if start >= 0 else max(0, file.seek(0, 2) + start))
-                return file.read(-1 if end is None else end - start)
-        except (FileNotFoundError, IsADirectoryError, NotADirectoryError, KeyError):
+            return (self.root / key).read(start, stop)
+        except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
             return None
+        except PermissionError:
+            if self.root.hides_absence:
+                return None
+            raise
+
+    def read_surely(
+        self, node: str, witness: str, key: str, start: int = 0, stop: int | None = None
+    ) -> bytes | None:
+        """A file of a node whose metadata is `witness`. None only if the file was never written."""
+
+        def attempt() -> bytes | None:
+            data = self.read(join(node, key), start, stop)
+            if data is None and not (self.root / node).lacks(key, witness, self._opened):
+                raise FileNotFoundError(f"{join(node, key)} has gone missing")
+            return data
+
+        return retried(self.path, attempt, was_there=True)

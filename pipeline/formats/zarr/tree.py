@@ -3,16 +3,20 @@
 Consolidated metadata may be stale, so it serves only to notice that something is missing.
 """
 
+import itertools
 import json
 import re
 from dataclasses import dataclass, field
 from typing import Any
 
 from pipeline.errors import InputError
-from pipeline.formats.zarr.store import METADATA_FILES, InputStore, join
+from pipeline.formats.signatures import ZARR_METADATA
+from pipeline.formats.zarr.members import OME_XML, named_members
+from pipeline.formats.zarr.store import InputStore, join
+from pipeline.storage import Place
 
 _CHUNK_NAME = re.compile(r"(c\.)?\d+(\.\d+)*")
-_OWN_FILES = METADATA_FILES | {".zattrs", ".zmetadata"}
+_OWN_FILES = {*ZARR_METADATA, ".zattrs", ".zmetadata"}
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,10 @@ class Node:
         return self.path.rpartition("/")[0]
 
     @property
+    def metadata_file(self) -> str:
+        return "zarr.json" if self.version == 3 else ".zarray" if self.is_array else ".zgroup"
+
+    @property
     def shape(self) -> tuple[int, ...]:
         return tuple(self.document["shape"])
 
@@ -56,9 +64,21 @@ class Tree:
     """The files that belong to no array, such as OME-XML and CSV tables."""
     consolidated: set[str]
     """The groups that have consolidated metadata."""
+    unlisted: list[str] = field(default_factory=list)
+    """What is there, but cannot be found without a listing."""
+
+    @property
+    def files(self) -> tuple[Place, ...]:
+        """What tells whether the store has changed. Without a listing, that is its metadata alone."""
+        path = self.store.path
+        if self.store.root.can_list:
+            return (path,)
+        return tuple(
+            path / join(node.path, node.metadata_file) for node in self.nodes.values() if node.document
+        )
 
 
-def read_tree(path: str) -> Tree:
+def read_tree(path: Place) -> Tree:
     tree = Tree(InputStore(path), {}, [], set())
     try:
         _visit(tree, "")
@@ -90,16 +110,16 @@ def damaged(store: InputStore, problem: str) -> InputError:
 
 
 def read_node(store: InputStore, path: str) -> Node | None:
-    if (document := _json(store, join(path, "zarr.json"))) is not None:
+    if (document := _json(store, path, "zarr.json")) is not None:
         version, is_array = 3, document.get("node_type") == "array"
         attributes = document.get("attributes") or {}
     else:
-        array = _json(store, join(path, ".zarray"))
-        document = _json(store, join(path, ".zgroup")) if array is None else array
+        array = _json(store, path, ".zarray")
+        document = _json(store, path, ".zgroup") if array is None else array
         if document is None:
             return None
         version, is_array = 2, array is not None
-        attributes = _json(store, join(path, ".zattrs")) or {}
+        attributes = _json(store, path, ".zattrs", ".zarray" if is_array else ".zgroup") or {}
     found = document.get("zarr_format")
     if isinstance(found, int) and found > 3:
         raise InputError(f"{store.path} is in Zarr format {found}. Convert it to format 2 or 3.")
@@ -116,6 +136,8 @@ def _visit(tree: Tree, path: str) -> None:
     tree.nodes[path] = node or Node(path, False, 3, {})
     if node and node.is_array:
         return
+    if not tree.store.root.can_list:
+        return _visit_named(tree, path, node)
     known = len(tree.nodes)
     folders, files = tree.store.listing(path)
     if node is None and ".zattrs" in files:
@@ -131,15 +153,48 @@ def _visit(tree: Tree, path: str) -> None:
         del tree.nodes[path]
 
 
+def _visit_named(tree: Tree, path: str, group: Node | None) -> None:
+    """On a web server, a group's members are those that its metadata names."""
+    if group is None:
+        del tree.nodes[path]
+        return
+    consolidated = _consolidated(tree.store, group)
+    names = [*consolidated, *named_members(group.attributes)]
+    if not (path or names):
+        raise InputError(
+            f"{tree.store.path} is a group on a web server, which cannot be listed, and it names no "
+            "members. Give the URL of one array, or run zarr.consolidate_metadata on the group."
+        )
+    for member in (join(path, name) for name in names if name):
+        # A well's row, or a level's own group, is named only as a part of their paths.
+        for step in itertools.accumulate(member.split("/"), join):
+            if step not in tree.nodes:
+                _visit(tree, step)
+    if "bioformats2raw.layout" in json.dumps(group.attributes):
+        tree.extras.extend(join(path, name) for name in (tree.store.root / path).holding([OME_XML]))
+        for series in (join(path, str(number)) for number in itertools.count()):
+            if series not in tree.nodes:
+                _visit(tree, series)
+            if series not in tree.nodes:
+                break
+    if (
+        not consolidated
+        and join(path, "tables") not in tree.nodes
+        and read_node(tree.store, join(path, "tables"))
+    ):
+        tree.unlisted.append(f"'{join(path, 'tables')}', which a web server cannot list")
+
+
 def _consolidated(store: InputStore, group: Node) -> list[str]:
     if group.version == 3:
         return list((group.document.get("consolidated_metadata") or {}).get("metadata", ()))
-    keys = (_json(store, join(group.path, ".zmetadata")) or {}).get("metadata", ())
+    keys = (_json(store, group.path, ".zmetadata") or {}).get("metadata", ())
     return [key.rpartition("/")[0] for key in keys if key.endswith((".zarray", ".zgroup"))]
 
 
-def _json(store: InputStore, key: str) -> dict[str, Any] | None:
-    data = store.read(key)
+def _json(store: InputStore, path: str, name: str, witness: str | None = None) -> dict[str, Any] | None:
+    key = join(path, name)
+    data = store.read_surely(path, witness, name) if witness else store.read(key)
     if data is None:
         return None
     try:

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.formats.sharded import store_pixels
 from pipeline.formats.zarr.cf import number
 from pipeline.formats.zarr.output import Output
 from pipeline.formats.zarr.pixels import open_pixels
 from pipeline.image import Box, Image, Pixels
 from pipeline.image.planes import stored_nodata
+from pipeline.storage import Place
 
 
-def place_within_range(image: Image, staged: str, output: Output, path: str) -> None:
+def place_within_range(image: Image, staged: Place, output: Output, path: str) -> None:
     """Put the staged array of `image` at `path`. Without a valid range it is only linked."""
     attributes = image.metadata.zarr
     stated = attributes.get("valid_range")
@@ -26,11 +26,11 @@ def place_within_range(image: Image, staged: str, output: Output, path: str) -> 
         stated = [attributes.get("valid_min"), attributes.get("valid_max")]
     low, high = map(number, stated)
     if low is None and high is None:
-        output.link_array(staged, path)
+        output.link_array(image, staged, path)
         return
     denoised = open_pixels(staged)
     clipped = _Clipped(image, denoised, -math.inf if low is None else low, math.inf if high is None else high)
-    store_pixels(replace(image, pixels=clipped, dtype=denoised.dtype), output.url(path))
+    output.store(replace(image, pixels=clipped, dtype=denoised.dtype), path)
 
 
 @dataclass(frozen=True)

@@ -3,23 +3,25 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from pipeline.errors import InputError
+from pipeline.formats.target import Target
+from pipeline.formats.tiff.geotiff import has_rpcs
 from pipeline.formats.zarr.arrange import mixes_channels, ome_letters
 from pipeline.formats.zarr.array_writer import write_array
+from pipeline.formats.zarr.for_gdal import is_rotated
 from pipeline.formats.zarr.group_writer import check_group, write_group
 from pipeline.formats.zarr.ome_writer import write_ome
 from pipeline.formats.zarr.output import Output
 from pipeline.formats.zarr.record import KEY
 from pipeline.image import Image, Source
+from pipeline.storage import Place
 
 
-def check_zarr(source: Source, output: str, dtype: np.dtype[Any] | None) -> list[str]:
-    """Refuse what `output` cannot hold, and return warnings. Zarr holds every `dtype`."""
-    if _keeps_structure(source, output):
-        return check_group(source)
-    ome = _is_ome(output)
+def check_zarr(source: Source, target: Target) -> list[str]:
+    """Refuse what the target cannot hold, and return warnings. Zarr holds every type."""
+    if _keeps_structure(source, target):
+        return check_group(source, target.zarr_format) + _for_gis(source, target)
+    ome = target.is_ome
     if not ome and len(source.images) > 1:
         raise InputError(
             f"{source.path} has {len(source.images)} series, and a .zarr output is one array. Choose one "
@@ -36,29 +38,38 @@ def check_zarr(source: Source, output: str, dtype: np.dtype[Any] | None) -> list
             f"{'OME-Zarr' if ome else 'A Zarr array'} has no standard place for: {', '.join(private)}. That "
             f"is kept under the attribute '{KEY}', which other programs ignore."
         )
-    return list(dict.fromkeys(warnings))
+    return list(dict.fromkeys(warnings)) + _for_gis(source, target)
 
 
 def write_zarr(
-    source: Source, staged: Sequence[str], output: str, destination: str, report: Mapping[str, Any]
+    source: Source, staged: Sequence[Place], target: Target, destination: Place, report: Mapping[str, Any]
 ) -> None:
     """Assemble the output at `destination` from the staged arrays, which stay whole."""
-    store = Output(destination)
-    if _keeps_structure(source, output):
-        write_group(source, staged, store, report, pyramids=_is_ome(output))
-    elif _is_ome(output):
+    store = Output(destination, target.zarr_format)
+    if _keeps_structure(source, target):
+        write_group(source, staged, store, report, pyramids=target.is_ome)
+    elif target.is_ome:
         write_ome(source.images, staged, store, report)
     else:
         write_array(source.images[0], staged[0], store, "", report)
     store.finish()
 
 
-def _is_ome(output: str) -> bool:
-    return output.rstrip("/").lower().endswith(".ome.zarr")
+def _keeps_structure(source: Source, target: Target) -> bool:
+    return source.group and (source.ome or not target.is_ome)
 
 
-def _keeps_structure(source: Source, output: str) -> bool:
-    return source.group and (source.ome or not _is_ome(output))
+def _for_gis(source: Source, target: Target) -> list[str]:
+    placed = [image for image in source.images if image.metadata.georeference]
+    if placed and target.zarr_format == 3:
+        return [
+            "GDAL 3.12 and QGIS cannot open this sharded Zarr. For them, give -o NAME.tif or --zarr-format 2."
+        ]
+    if any(map(is_rotated, placed)):
+        return [
+            "GDAL reads no rotated grid from Zarr, so it will not place this image. -o NAME.tif keeps it."
+        ]
+    return []
 
 
 def _axis_warnings(image: Image) -> list[str]:
@@ -77,7 +88,7 @@ def _without_a_place(image: Image, ome: bool) -> list[str]:
     place = metadata.georeference
     held = {
         "georeferencing": place and (ome or (not (place.crs and place.transform) and place.tiff_tags)),
-        "rational polynomial coefficients": place and "RPCCoefficientTag" in place.tiff_tags,
+        "rational polynomial coefficients": place and has_rpcs(place.tiff_tags),
         "pixel size": not ome and any(axis.spacing for axis in metadata.axes.values()),
         "channel names and colours": not ome and any(c.name or c.colour for c in metadata.channels),
         "each band's scale, offset and unit": len({(c.scale, c.offset, c.unit) for c in metadata.channels})

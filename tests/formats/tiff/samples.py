@@ -7,8 +7,9 @@ import rasterio
 import zarr
 from rasterio.transform import Affine
 
-from pipeline.formats import check_output, open_source, write_output
+from pipeline.formats import Target, check_output, open_source, write_output
 from pipeline.image.planes import whole
+from pipeline.storage import parse
 
 TRANSFORM = Affine(30, 0, 500_000, 0, -30, 4_000_000)
 
@@ -29,11 +30,11 @@ def pixels_of(image):
 def convert(source, output, dtype=None):
     """Writes the source's own pixels to `output`, and returns the warnings."""
     source = source if hasattr(source, "images") else open_source(str(source))
-    warnings = check_output(source, str(output), dtype and np.dtype(dtype))
+    warnings = check_output(source, target := Target(parse(output), dtype and np.dtype(dtype)))
     staged = [f"{output}.staged{number}" for number in range(len(source.images))]
     for image, path in zip(source.images, staged, strict=True):
         zarr.create_array(path, data=pixels_of(image).astype(dtype or image.dtype), overwrite=True)
-    write_output(source, staged, str(output), str(output), {"method": "none"})
+    write_output(source, list(map(parse, staged)), target, target.path, {"method": "none"})
     return warnings
 
 

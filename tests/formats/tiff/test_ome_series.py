@@ -36,8 +36,8 @@ def write_set(folder, *, companion):
 def test_any_file_of_a_set_opens_all_of_it(tmp_path, companion, name):
     write_set(tmp_path, companion=companion)
     source = open_source(str(tmp_path / name))
-    assert sorted(source.files) == sorted(map(str, tmp_path.iterdir()))
-    assert default_output(source) == str(tmp_path / f"{name.partition('.')[0]}.denoised.ome.zarr")
+    assert sorted(map(str, source.files)) == sorted(map(str, tmp_path.iterdir()))
+    assert default_output(source).text == str(tmp_path / f"{name.partition('.')[0]}.denoised.ome.zarr")
     np.testing.assert_array_equal(pixels_of(source.images[0]), PLANES)
 
 

@@ -6,8 +6,9 @@ import pytest
 import tifffile
 
 from pipeline.errors import InputError
-from pipeline.formats import check_output, open_source
+from pipeline.formats import Target, check_output, open_source
 from pipeline.image.metadata import Axis, Channel
+from pipeline.storage import parse
 from tests.formats.tiff.samples import grey_page, handmade, noise, opened, pixels_of, text
 
 
@@ -44,7 +45,7 @@ def test_a_slide_gives_its_full_level_and_names_the_rest(tmp_path):
     (image,) = source.images
     np.testing.assert_array_equal(pixels_of(image), array)
     assert image.metadata.axes["X"] == Axis(spacing=0.499, unit="micrometer")
-    assert "label image" in check_output(source, "out.tif", None)[0]
+    assert "label image" in check_output(source, Target(parse("out.tif")))[0]
 
 
 @pytest.mark.parametrize("options", [{"subfiletype": 1}, {"tile": (16, 16)}])

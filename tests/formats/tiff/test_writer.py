@@ -17,10 +17,11 @@ from rasterio.rpc import RPC
 from rasterio.transform import Affine
 
 from pipeline.errors import InputError
-from pipeline.formats import check_output, open_source, write_output
+from pipeline.formats import Target, check_output, open_source, write_output
 from pipeline.formats.tiff import layout, writer
 from pipeline.image import Image, Source
 from pipeline.image.metadata import Axis, Channel, Georeference, Metadata
+from pipeline.storage import parse
 from tests.formats.tiff.samples import convert, geotiff, noise, opened, pixels_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
@@ -35,7 +36,7 @@ def image_of(array, axes, **fields):
 
 
 def source_of(*images):
-    return Source("in.tif", images, ("in.tif",))
+    return Source(parse("in.tif"), images, ())
 
 
 def validated(path):
@@ -259,7 +260,7 @@ def test_what_the_format_cannot_hold_is_named(tmp_path, image, name, dtype, warn
 )
 def test_what_ome_cannot_hold_at_all_is_refused_before_any_work(image):
     with pytest.raises(InputError, match=r"Write \.tif or \.zarr"):
-        check_output(source_of(image), "a.ome.tif", None)
+        check_output(source_of(image), Target(parse("a.ome.tif")))
 
 
 def test_bigtiff_is_used_only_when_the_size_may_need_it(tmp_path, monkeypatch):
@@ -276,7 +277,11 @@ def test_writing_again_after_a_kill_gives_the_same_file_also_at_a_url(tmp_path):
     (tmp_path / "assembled").write_bytes(bytes(10**5))
     for destination in (str(tmp_path / "assembled"), "memory://written/assembled"):
         write_output(
-            source_of(replace(image, pixels=None)), [str(tmp_path / "staged")], "a.tif", destination, {}
+            source_of(replace(image, pixels=None)),
+            [parse(tmp_path / "staged")],
+            Target(parse("a.tif")),
+            parse(destination),
+            {},
         )
     assert fsspec.filesystem("memory").cat_file("/written/assembled") == (tmp_path / "assembled").read_bytes()
 
@@ -295,7 +300,13 @@ def test_many_interleaved_bands_are_assembled_without_holding_them_all(tmp_path)
     for band in range(0, 64, 8):
         array[..., band : band + 8] = 1
     tracemalloc.start()
-    write_output(source_of(image_of(array, "YXS")), [staged], output, output, {}, workers=2)
+    write_output(
+        source_of(image_of(array, "YXS")),
+        [parse(staged)],
+        Target(parse(output), workers=2),
+        parse(output),
+        {},
+    )
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert peak < array.nbytes / 2

@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 import zarr
 
-from pipeline.formats.zarr import check_zarr, write_zarr
+from pipeline.formats import Target, check_output, write_output
 from pipeline.image import Image, Source
+from pipeline.storage import parse
 
 REPORT = {"method": "bm3d", "seconds": 1.5}
 TYPES = {"t": "time", "c": "channel"}
@@ -23,7 +24,7 @@ def read(image, pixels=None):
 
 
 def source_of(*images):
-    return Source("input.tif", images, ("input.tif",))
+    return Source(parse("input.tif"), images, ())
 
 
 def image_of(pixels, axes, **fields):
@@ -43,13 +44,13 @@ def stage(source, folder, dtype=None):
             shards=[min(n, 256) * 2 for n in image.shape],
             overwrite=True,
         )
-    return staged
+    return list(map(parse, staged))
 
 
-def run(source, output, dtype=None):
+def run(source, output, dtype=None, zarr_format=3):
     """Write `output`, and return the warnings."""
-    found = check_zarr(source, str(output), dtype and np.dtype(dtype))
-    write_zarr(source, stage(source, output.parent, dtype), str(output), str(output), REPORT)
+    found = check_output(source, target := Target(parse(output), dtype and np.dtype(dtype), zarr_format))
+    write_output(source, stage(source, output.parent, dtype), target, target.path, REPORT)
     return found
 
 

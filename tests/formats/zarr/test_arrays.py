@@ -16,13 +16,15 @@ from hypothesis import strategies as st
 from zarr.codecs import BloscCodec, BytesCodec, ShardingCodec
 
 from pipeline.errors import InputError
-from pipeline.formats.zarr import is_zarr, open_zarr
+from pipeline.formats import open_source
 from pipeline.formats.zarr.axes import find_axes, named_letters
+from pipeline.formats.zarr.reader import is_zarr
+from pipeline.storage import parse
 from tests.formats.zarr.stores import edit_json, noise, read
 
 
 def only_image(path):
-    (image,) = open_zarr(str(path)).images
+    (image,) = open_source(str(path)).images
     return image
 
 
@@ -97,7 +99,7 @@ def test_a_zipped_store_is_read_from_several_threads(tmp_path, inside):
     image = pickle.loads(pickle.dumps(only_image(path)))
     with ThreadPoolExecutor(4) as pool:
         columns = pool.map(lambda x: image.pixels[0:64, x : x + 4], range(0, 64, 4))
-    assert is_zarr(path)
+    assert is_zarr(parse(path))
     assert (np.hstack(list(columns)) == pixels).all()
 
 
@@ -129,12 +131,12 @@ def test_a_store_is_read_from_a_url(tmp_path):
 def test_a_root_without_metadata_is_a_store_but_a_folder_of_stores_is_not(tmp_path):
     zarr.open_group(tmp_path / "all/a.zarr/group").create_array("array", data=noise(8, 8))
     assert only_image(tmp_path / "all/a.zarr").name == "group/array"
-    assert is_zarr(str(tmp_path / "all/a.zarr"))
+    assert is_zarr(parse(tmp_path / "all/a.zarr"))
     with pytest.raises(InputError, match="not a Zarr store"):
-        open_zarr(str(tmp_path / "all"))
+        open_source(str(tmp_path / "all"))
     (tmp_path / "all/a.zarr/thesis.tex").write_text("precious")
     assert not any(
-        is_zarr(str(tmp_path / name)) for name in ("all", "all/a.zarr", "all/a.zarr/thesis.tex", "no")
+        is_zarr(parse(tmp_path / name)) for name in ("all", "all/a.zarr", "all/a.zarr/thesis.tex", "no")
     )
 
 
@@ -174,7 +176,7 @@ def test_a_plane_across_deep_chunks_is_read_within_read_bytes(tmp_path):
 def test_a_chunk_too_large_to_decode_is_refused_with_the_limit(tmp_path, layout):
     zarr.create_array(tmp_path, shape=(20_000, 20_000), dtype="u2", **layout)
     with pytest.raises(InputError, match=r"limit is 256 MiB\. Rechunk"):
-        open_zarr(str(tmp_path))
+        open_source(str(tmp_path))
 
 
 INDEX_FIRST = ShardingCodec(chunk_shape=(32, 32), codecs=[BytesCodec(), BloscCodec()], index_location="start")
@@ -234,7 +236,7 @@ def test_a_broken_or_foreign_store_is_refused_with_the_cause(tmp_path, damage, m
     zarr.create_array(tmp_path / "a.zarr", data=noise(8, 8))
     damage(tmp_path / "a.zarr/zarr.json")
     with pytest.raises(InputError, match=message):
-        open_zarr(str(tmp_path / "a.zarr"))
+        open_source(str(tmp_path / "a.zarr"))
 
 
 @pytest.mark.parametrize("member", ["zarr.json", "c/0/0"])
@@ -254,7 +256,7 @@ def test_half_a_zip_is_refused(tmp_path):
     path = tmp_path / shutil.make_archive(str(tmp_path / "data"), "zip", tmp_path / "in")
     path.write_bytes(path.read_bytes()[:200])
     with pytest.raises(InputError, match="not a whole zip"):
-        open_zarr(str(path))
+        open_source(str(path))
 
 
 @pytest.mark.parametrize(
@@ -269,4 +271,4 @@ def test_half_a_zip_is_refused(tmp_path):
 def test_an_array_that_is_no_image_is_refused(tmp_path, shape, dtype, message):
     zarr.create_array(tmp_path, shape=shape, dtype=dtype, chunks=(8,) * len(shape))
     with pytest.raises(InputError, match=message):
-        open_zarr(str(tmp_path))
+        open_source(str(tmp_path))

@@ -10,7 +10,7 @@ import zarr
 from ome_zarr_models.v05 import HCS, Image
 
 from pipeline.errors import InputError
-from pipeline.formats.zarr import open_zarr
+from pipeline.formats import open_source
 from pipeline.image.metadata import Axis, Channel
 from tests.formats.zarr.stores import edit_json, noise, ome_group, ome_image, plate, read, run
 
@@ -25,7 +25,7 @@ def omero(*labels):
 @both_versions
 def test_the_full_level_is_read_with_its_axes_and_channels(tmp_path, version):
     ome_image(tmp_path, version, "czyx", noise(2, 5, 8, 3), noise(2, 5, 4, 2), omero=omero("DAPI", "GFP"))
-    source = open_zarr(str(tmp_path))
+    source = open_source(str(tmp_path))
     (image,) = source.images
     assert (source.ome, source.group, image.axes, image.colour) == (True, True, "CZYX", False)
     assert (read(image) == noise(2, 5, 8, 3)).all()
@@ -35,13 +35,13 @@ def test_the_full_level_is_read_with_its_axes_and_channels(tmp_path, version):
 
 def test_a_level_given_by_its_own_path_has_the_axes_of_its_image(tmp_path):
     ome_image(tmp_path, "0.4", "cyx", noise(2, 8, 3))
-    source = open_zarr(str(tmp_path / "0"))
+    source = open_source(str(tmp_path / "0"))
     assert (source.group, source.images[0].axes) == (False, "CYX")
 
 
 def test_zero_is_no_nodata_where_an_ome_writer_also_served_xarray(tmp_path):
     ome_image(tmp_path, "0.4", "yx", noise(4, 5))["0"].attrs["_ARRAY_DIMENSIONS"] = ["y", "x"]
-    assert open_zarr(str(tmp_path)).images[0].nodata is None
+    assert open_source(str(tmp_path)).images[0].nodata is None
 
 
 @both_versions
@@ -49,7 +49,7 @@ def test_lower_levels_keep_their_shapes_and_are_means_of_the_denoised_level(tmp_
     full = noise(4, 19, 13)
     stale = [np.zeros((2, 9, 6), "u2"), np.zeros((2, 3, 2), "u2")]
     ome_image(tmp_path / "in", version, "zyx", full, *stale, scales=[[1, 1, 1], [2, 2, 2], [2, 6, 6]])
-    run(open_zarr(str(tmp_path / "in")), tmp_path / "out.ome.zarr", "float32")
+    run(open_source(str(tmp_path / "in")), tmp_path / "out.ome.zarr", "float32")
     Image.from_zarr(zarr.open_group(tmp_path / "out.ome.zarr", mode="r"))
     levels = ngff_zarr.from_ngff_zarr(str(tmp_path / "out.ome.zarr")).images
     second = (full[:, :18, :12] + 100).reshape(2, 2, 9, 2, 6, 2).mean(axis=(1, 3, 5))
@@ -70,7 +70,7 @@ def test_labels_tables_and_other_files_are_copied(tmp_path, version):
     table.create_array("X", data=noise(2, 8, dtype="f4"))
     table.create_array("index", shape=(2,), dtype=str)[:] = ["FOV_1", "FOV_2"]
     (path / "tables/rois/table.csv").write_text("a,b\n")
-    assert run(open_zarr(str(path)), tmp_path / "out.zarr") == []
+    assert run(open_source(str(path)), tmp_path / "out.zarr") == []
     after = zarr.open_group(tmp_path / "out.zarr", mode="r")
     assert Image.from_zarr(after).labels.ome_attributes.labels == ["cells"]
     assert (after["labels/cells/0"][:] == noise(8, 8)).all()
@@ -81,13 +81,13 @@ def test_labels_tables_and_other_files_are_copied(tmp_path, version):
     assert (after.attrs["operator"], after.attrs["ome"]["omero"]) == ("night shift", omero("DAPI"))
     for labels in ("labels", "labels/cells", "labels/cells/0"):
         with pytest.raises(InputError, match="holds labels"):
-            open_zarr(str(path / labels))
+            open_source(str(path / labels))
 
 
 @both_versions
 def test_every_field_of_a_plate_is_denoised(tmp_path, version):
     plate(tmp_path / "in", version)
-    run(open_zarr(str(tmp_path / "in")), tmp_path / "out.ome.zarr")
+    run(open_source(str(tmp_path / "in")), tmp_path / "out.ome.zarr")
     after = zarr.open_group(tmp_path / "out.ome.zarr", mode="r")
     assert HCS.from_zarr(after).n_wells == 2
     assert (after["B/03/0/0"][:] == noise(8, 10) + 100).all()
@@ -96,7 +96,7 @@ def test_every_field_of_a_plate_is_denoised(tmp_path, version):
 
 def test_one_field_chosen_from_a_plate_is_an_image_of_its_own(tmp_path):
     plate(tmp_path / "in", "0.4")
-    source = open_zarr(str(tmp_path / "in"))
+    source = open_source(str(tmp_path / "in"))
     run(replace(source, images=source.images[1:]), tmp_path / "out.ome.zarr")
     after = zarr.open_group(tmp_path / "out.ome.zarr", mode="r")
     Image.from_zarr(after)
@@ -112,7 +112,7 @@ def test_bioformats2raw_series_come_in_order_and_their_xml_follows_the_dtype(tmp
         ome_image(tmp_path / f"in/{number}", version, "yx", noise(2, 5 + number), name=f"scene {number}")
     xml = '<OME><Detector Type="PMT"/><Pixels ID="0" SignificantBits="12" Type="uint16"/></OME>'
     (tmp_path / "in/OME/METADATA.ome.xml").write_text(xml)
-    source = open_zarr(str(tmp_path / "in"))
+    source = open_source(str(tmp_path / "in"))
     assert [image.name for image in source.images] == [f"scene {number}" for number in range(11)]
     run(source, tmp_path / "out.ome.zarr", "float32")
     written = (tmp_path / "out.ome.zarr/OME/METADATA.ome.xml").read_text()
@@ -120,7 +120,7 @@ def test_bioformats2raw_series_come_in_order_and_their_xml_follows_the_dtype(tmp
     assert (zarr.open_array(tmp_path / "out.ome.zarr/10/0")[:] == noise(2, 15) + 100).all()
     shutil.rmtree(tmp_path / "in/7")
     with pytest.raises(InputError, match="image '7' is missing"):
-        open_zarr(str(tmp_path / "in"))
+        open_source(str(tmp_path / "in"))
 
 
 def test_an_early_version_without_axes_or_scales_becomes_valid(tmp_path):
@@ -128,7 +128,7 @@ def test_an_early_version_without_axes_or_scales_becomes_valid(tmp_path):
     group = ome_group(tmp_path / "in", "0.2", multiscales=[entry])
     group.create_array("0", data=noise(1, 2, 1, 8, 8))
     group.create_array("1", data=noise(1, 2, 1, 4, 4))
-    run(open_zarr(str(tmp_path / "in")), tmp_path / "out.ome.zarr")
+    run(open_source(str(tmp_path / "in")), tmp_path / "out.ome.zarr")
     model = Image.from_zarr(zarr.open_group(tmp_path / "out.ome.zarr", mode="r"))
     assert model.datasets[0][1].coordinateTransformations[0].scale == [1, 1, 1, 2, 2]
 
@@ -136,7 +136,7 @@ def test_an_early_version_without_axes_or_scales_becomes_valid(tmp_path):
 @pytest.mark.parametrize(("name", "widths"), [("out.zarr", [600]), ("out.ome.zarr", [600, 300, 150])])
 def test_an_image_of_one_level_gets_a_pyramid_if_ome_zarr_is_asked_for(tmp_path, name, widths):
     ome_image(tmp_path / "in", "0.4", "yx", noise(9, 600))
-    run(open_zarr(str(tmp_path / "in")), tmp_path / name)
+    run(open_source(str(tmp_path / "in")), tmp_path / name)
     Image.from_zarr(zarr.open_group(tmp_path / name, mode="r"))
     levels = ngff_zarr.from_ngff_zarr(str(tmp_path / name)).images
     assert [(level.data.shape[1], level.scale["x"]) for level in levels] == [(n, 300 / n) for n in widths]
@@ -171,4 +171,4 @@ def test_a_plate_that_is_not_what_it_says_is_refused(tmp_path, damage, message):
     plate(tmp_path, "0.5")
     damage(tmp_path)
     with pytest.raises(InputError, match=message):
-        open_zarr(str(tmp_path))
+        open_source(str(tmp_path))

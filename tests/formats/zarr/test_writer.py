@@ -14,9 +14,9 @@ import zarr
 from ome_zarr_models.v05 import Image as OmeImage
 
 from pipeline.errors import InputError
-from pipeline.formats import open_source, write_output
-from pipeline.formats.zarr import check_zarr, open_zarr, write_zarr
+from pipeline.formats import Target, check_output, open_source, write_output
 from pipeline.image.metadata import Axis, Channel, Georeference, Metadata
+from pipeline.storage import parse
 from tests.formats.zarr.stores import (
     REPORT,
     edit_json,
@@ -72,7 +72,7 @@ def test_an_array_keeps_its_attributes_and_dimension_names(tmp_path):
     zarr.create_array(
         tmp_path / "in", data=noise(4, 5), attributes=attributes, dimension_names=["row", "col"]
     )
-    assert run(open_zarr(str(tmp_path / "in")), tmp_path / "out.zarr") == []
+    assert run(open_source(str(tmp_path / "in")), tmp_path / "out.zarr") == []
     array = zarr.open_array(tmp_path / "out.zarr")
     assert attributes.items() < array.attrs.asdict().items()
     assert array.metadata.dimension_names == ("row", "col")
@@ -84,7 +84,7 @@ def test_our_reader_gets_everything_back(tmp_path, name, generations):
     source = source_of(scene())
     for generation in range(generations):
         run(source, tmp_path / f"{generation}{name}")
-        source = open_zarr(str(tmp_path / f"{generation}{name}"))
+        source = open_source(str(tmp_path / f"{generation}{name}"))
     (image,) = source.images
     assert (image.name, image.colour, image.alpha, image.nodata) == ("scene", True, 3, 7)
     assert (read(image, image.valid).squeeze() == VALID).all()
@@ -94,7 +94,8 @@ def test_our_reader_gets_everything_back(tmp_path, name, generations):
 
 @both_suffixes
 def test_what_other_programs_will_not_see_is_named(name):
-    (warning,) = check_zarr(source_of(scene()), name, None)
+    warning, for_gis = check_output(source_of(scene()), Target(parse(name)))
+    assert "--zarr-format 2" in for_gis
     assert all(thing in warning for thing in ("orientation", "scale", "alpha", "Artist"))
     assert ("georeferencing" in warning, "mask" in warning) == ("ome" in name, "ome" not in name)
 
@@ -103,14 +104,14 @@ def test_an_array_is_placed_by_geozarr_attributes_alone(tmp_path):
     run(source_of(scene()), tmp_path / "out.zarr")
     edit_json(tmp_path / "out.zarr/zarr.json", lambda document: document["attributes"].pop("tiledenoise"))
     assert zarr.open_array(tmp_path / "out.zarr").attrs["spatial:transform"] == [30, 1, 300, 2, -30, 900]
-    (image,) = open_zarr(str(tmp_path / "out.zarr")).images
+    (image,) = open_source(str(tmp_path / "out.zarr")).images
     assert image.metadata.georeference == replace(PLACE, tiff_tags={})
 
 
 def test_a_description_of_another_shape_is_not_believed(tmp_path):
     run(source_of(scene()), tmp_path / "out.zarr")
     zarr.open_array(tmp_path / "out.zarr").resize((10, 300, 2))
-    (image,) = open_zarr(str(tmp_path / "out.zarr")).images
+    (image,) = open_source(str(tmp_path / "out.zarr")).images
     assert (image.alpha, image.valid) == (None, None)
 
 
@@ -122,7 +123,7 @@ def test_odd_numbers_leave_the_metadata_strict_json(tmp_path, name, nodata):
     run(source_of(image), tmp_path / name)
     for file in (tmp_path / name).rglob("zarr.json"):
         json.loads(file.read_text(), parse_constant=pytest.fail)
-    np.testing.assert_equal(open_zarr(str(tmp_path / name)).images[0].nodata, nodata)
+    np.testing.assert_equal(open_source(str(tmp_path / name)).images[0].nodata, nodata)
 
 
 def test_other_readers_see_the_pyramid_pixel_size_channels_and_mask(tmp_path):
@@ -162,7 +163,7 @@ def test_any_axes_are_put_in_the_order_of_ome_zarr(tmp_path, axes, shape, dimens
 
 def test_more_axes_than_ome_zarr_has_are_refused():
     with pytest.raises(InputError, match=r"plain \.zarr"):
-        check_zarr(source_of(image_of(noise(2, 2, 2, 5, 6), "RTZYX")), "out.ome.zarr", None)
+        check_output(source_of(image_of(noise(2, 2, 2, 5, 6), "RTZYX")), Target(parse("out.ome.zarr")))
 
 
 def test_several_series_need_ome_zarr_or_a_choice(tmp_path):
@@ -171,10 +172,10 @@ def test_several_series_need_ome_zarr_or_a_choice(tmp_path):
         image_of(noise(5, 6), "YX", name=names[0]), image_of(noise(2, 7, 8), "CYX", name=names[1])
     )
     with pytest.raises(InputError, match=r"--series.*\.ome\.zarr"):
-        check_zarr(source, "out.zarr", None)
+        check_output(source, Target(parse("out.zarr")))
     run(source, tmp_path / "out.ome.zarr")
     assert (np.asarray(validated(tmp_path / "out.ome.zarr/1").images[0].data) == noise(2, 7, 8) + 100).all()
-    assert [image.name for image in open_zarr(str(tmp_path / "out.ome.zarr")).images] == names
+    assert [image.name for image in open_source(str(tmp_path / "out.ome.zarr")).images] == names
     xml = ElementTree.parse(tmp_path / "out.ome.zarr/OME/METADATA.ome.xml")
     assert [image.get("Name") for image in xml.getroot()] == names
 
@@ -185,10 +186,10 @@ def test_writing_again_after_a_kill_gives_the_same_store_and_shares_the_shards(t
     staged, output = stage(source, tmp_path), str(tmp_path / name)
     (tmp_path / "staged/0/c/0/0.5f3a.partial").write_text("half a shard")
     before = snapshot(tmp_path / "staged")
-    write_zarr(source, staged, output, output, REPORT)
+    write_output(source, staged, Target(parse(output)), parse(output), REPORT)
     first = snapshot(tmp_path / name)
     (tmp_path / name / "left over").write_text("")
-    write_zarr(source, staged, output, output, REPORT)
+    write_output(source, staged, Target(parse(output)), parse(output), REPORT)
     assert snapshot(tmp_path / name) == first
     assert snapshot(tmp_path / "staged") == before
     assert not any(key.endswith(".partial") for key in first)
@@ -198,8 +199,8 @@ def test_writing_again_after_a_kill_gives_the_same_store_and_shares_the_shards(t
 @both_suffixes
 def test_an_output_at_a_url_is_copied(tmp_path, name):
     source, url = source_of(image_of(noise(9, 600), "YX")), f"memory://{tmp_path.name}/{name}"
-    write_zarr(source, stage(source, tmp_path), url, url, REPORT)
-    assert (read(open_zarr(url).images[0]) == noise(9, 600) + 100).all()
+    write_output(source, stage(source, tmp_path), Target(parse(url)), parse(url), REPORT)
+    assert (read(open_source(url).images[0]) == noise(9, 600) + 100).all()
     fsspec.filesystem("memory").rm(url, recursive=True)
 
 
@@ -207,7 +208,7 @@ def test_an_output_at_a_url_is_copied(tmp_path, name):
 def test_a_folder_may_have_any_name(tmp_path, name):
     output = tmp_path / "a::b [1]* é" / name
     run(source_of(scene()), output)
-    assert read(open_zarr(str(output)).images[0]).max() == 199
+    assert read(open_source(str(output)).images[0]).max() == 199
 
 
 @both_suffixes
@@ -219,7 +220,7 @@ def test_a_geotiff_comes_back_through_zarr_with_its_place_nodata_and_mask(tmp_pa
         file.scales = (1, 2, 3)
     run(open_source(str(tmp_path / "in.tif")), tmp_path / name)
     source, back = open_source(str(tmp_path / name)), str(tmp_path / "back.tif")
-    write_output(source, stage(source, tmp_path / "again"), back, back, REPORT)
+    write_output(source, stage(source, tmp_path / "again"), Target(parse(back)), parse(back), REPORT)
     with rasterio.open(back) as file:
         assert {key: file.profile[key] for key in profile} == profile
         assert file.scales == (1, 2, 3)

@@ -10,7 +10,7 @@ import xarray as xr
 import zarr
 
 from pipeline.errors import InputError
-from pipeline.formats.zarr import open_zarr
+from pipeline.formats import open_source
 from pipeline.image.metadata import Channel
 from tests.formats.zarr.stores import REPORT, noise, read, run, save, snapshot
 
@@ -50,7 +50,7 @@ def sea_ice():
 
 @both_versions
 def test_only_gridded_intensities_are_images_and_they_come_packed(tmp_path, version):
-    (image,) = open_zarr(save(sea_ice(), tmp_path, version)).images
+    (image,) = open_source(save(sea_ice(), tmp_path, version)).images
     assert (image.name, image.axes, image.dtype, image.nodata) == ("ice", "TYX", np.int16, -32767)
     assert image.metadata.channels == (Channel(scale=0.5, offset=10, unit="%"),)
     assert (image.metadata.axes["T"].spacing, image.metadata.axes["T"].unit) == (2, "day")
@@ -63,7 +63,8 @@ def test_only_gridded_intensities_are_images_and_they_come_packed(tmp_path, vers
 def test_xarray_finds_the_images_changed_and_all_else_identical(tmp_path, version, dtype):
     path = save(sea_ice(), tmp_path / "in.zarr", version)
     files = snapshot(tmp_path / "in.zarr")
-    warnings = run(open_zarr(path), tmp_path / "out.zarr", dtype)
+    *warnings, for_gis = run(open_source(path), tmp_path / "out.zarr", dtype)
+    assert "--zarr-format 2" in for_gis
     before, after = xr.open_zarr(path).load(), xr.open_zarr(tmp_path / "out.zarr", consolidated=True).load()
     assert after.attrs.pop("tiledenoise") == {"format_version": 1, "report": REPORT}
     before["ice"].values += 100 * 0.5
@@ -75,7 +76,7 @@ def test_xarray_finds_the_images_changed_and_all_else_identical(tmp_path, versio
 
 @both_versions
 def test_consolidated_metadata_is_that_of_the_output(tmp_path, version):
-    run(open_zarr(save(sea_ice(), tmp_path / "in.zarr", version)), tmp_path / "out.zarr", "float32")
+    run(open_source(save(sea_ice(), tmp_path / "in.zarr", version)), tmp_path / "out.zarr", "float32")
     members = json.loads((tmp_path / "out.zarr/zarr.json").read_text())["consolidated_metadata"]["metadata"]
     files = (tmp_path / "out.zarr").glob("*/zarr.json")
     assert members == {file.parent.name: json.loads(file.read_text()) for file in files}
@@ -88,7 +89,7 @@ def test_a_tree_of_datasets_keeps_its_branches_and_inherits_coordinates(tmp_path
     root = xr.Dataset(
         coords={"a": ("a", np.arange(5) * 2.0, {"axis": "Y"}), "b": ("b", np.arange(4), {"axis": "X"})}
     )
-    source = open_zarr(
+    source = open_source(
         save(xr.DataTree.from_dict({"/": root, "/r10/x": band, "/r9": band}), tmp_path / "in", version)
     )
     assert [(image.name, image.axes) for image in source.images] == [("r9/red", "XY"), ("r10/x/red", "XY")]
@@ -99,7 +100,7 @@ def test_a_tree_of_datasets_keeps_its_branches_and_inherits_coordinates(tmp_path
 
 def test_a_variable_that_was_not_chosen_is_copied_with_a_warning(tmp_path):
     dataset = xr.Dataset({"a": (("y", "x"), noise(4, 5)), "b": (("y", "x"), noise(4, 5))})
-    source = open_zarr(save(dataset, tmp_path / "in.zarr", 3))
+    source = open_source(save(dataset, tmp_path / "in.zarr", 3))
     (warning,) = run(replace(source, images=source.images[1:]), tmp_path / "out.zarr")
     after = xr.open_zarr(tmp_path / "out.zarr")
     assert "'a' was not chosen" in warning
@@ -111,14 +112,14 @@ def test_a_variable_that_was_not_chosen_is_copied_with_a_warning(tmp_path):
 def test_a_float_fill_value_is_nodata(tmp_path, version):
     dataset = xr.Dataset({"a": (("y", "x"), np.full((4, 5), np.nan))})
     dataset.a.encoding = {"_FillValue": 999.5}
-    (image,) = open_zarr(save(dataset, tmp_path, version)).images
+    (image,) = open_source(save(dataset, tmp_path, version)).images
     assert image.nodata == 999.5 == read(image)[0, 0]
 
 
 def test_every_missing_value_is_invalid(tmp_path):
     attributes = {"_FillValue": -1, "missing_value": [-2, -3]}
     zarr.create_array(tmp_path, data=np.array([[-1, -2], [-3, 4]], "i2"), attributes=attributes)
-    (image,) = open_zarr(str(tmp_path)).images
+    (image,) = open_source(str(tmp_path)).images
     assert (read(image, image.valid) & (read(image) != image.nodata)).tolist() == [[0, 0], [0, 1]]
 
 
@@ -127,14 +128,14 @@ def test_every_missing_value_is_invalid(tmp_path):
 def test_pixels_within_the_valid_range_stay_within_it(tmp_path, limits, array):
     pixels = np.array([[5, 90], [130, 999]], "i2")
     zarr.create_array(tmp_path / "in", name=array, data=pixels, attributes=limits | {"_FillValue": 999})
-    run(open_zarr(str(tmp_path / "in")), tmp_path / "out.zarr")
+    run(open_source(str(tmp_path / "in")), tmp_path / "out.zarr")
     assert zarr.open_array(tmp_path / "out.zarr" / array)[:].tolist() == [[105, 120], [230, 999]]
 
 
 def test_unsigned_pixels_stored_as_signed_are_read_as_unsigned(tmp_path):
     attributes = {"_Unsigned": "true", "_FillValue": -1}
     zarr.create_array(tmp_path, data=np.array([[127, -128]], "i1"), attributes=attributes)
-    (image,) = open_zarr(str(tmp_path)).images
+    (image,) = open_source(str(tmp_path)).images
     assert (read(image).tolist(), image.nodata) == ([[127, 128]], 255)
 
 
@@ -144,7 +145,7 @@ def test_coordinates_outrank_a_stale_geotransform_and_name_the_bands(tmp_path):
         {"scene": (("band", "y", "x"), noise(3, 2, 3), {"grid_mapping": "utm"}), "utm": mapping},
         {"band": ["red", "green", "blue"], "y": [585.0, 555], "x": [315.0, 345, 375]},
     )
-    (image,) = open_zarr(save(dataset, tmp_path, 2)).images
+    (image,) = open_source(save(dataset, tmp_path, 2)).images
     assert image.colour
     assert [channel.name for channel in image.metadata.channels] == ["red", "green", "blue"]
     assert image.metadata.georeference.crs == 'PROJCRS["UTM"]'
@@ -153,12 +154,12 @@ def test_coordinates_outrank_a_stale_geotransform_and_name_the_bands(tmp_path):
 
 def test_uneven_coordinates_give_no_transform(tmp_path):
     dataset = xr.Dataset({"a": (("y", "x"), noise(2, 3))}, {"y": [5.0, 6], "x": [1.0, 2, 4]})
-    assert open_zarr(save(dataset, tmp_path, 3)).images[0].metadata.georeference is None
+    assert open_source(save(dataset, tmp_path, 3)).images[0].metadata.georeference is None
 
 
 def test_a_group_of_flags_alone_is_refused(tmp_path):
     with pytest.raises(InputError, match="'kind' holds flags"):
-        open_zarr(save(sea_ice()[["kind"]], tmp_path, 3))
+        open_source(save(sea_ice()[["kind"]], tmp_path, 3))
 
 
 @both_versions
@@ -166,7 +167,7 @@ def test_a_missing_variable_is_noticed(tmp_path, version):
     path = save(sea_ice(), tmp_path, version)
     shutil.rmtree(tmp_path / "lon")
     with pytest.raises(InputError, match="lists 'lon', which is missing"):
-        open_zarr(path)
+        open_source(path)
 
 
 def test_a_variable_copied_without_its_hidden_files_is_noticed(tmp_path):
@@ -174,4 +175,4 @@ def test_a_variable_copied_without_its_hidden_files_is_noticed(tmp_path):
     for file in (tmp_path / "ice").glob(".z*"):
         file.unlink()
     with pytest.raises(InputError, match="'ice' has chunks but no"):
-        open_zarr(path)
+        open_source(path)

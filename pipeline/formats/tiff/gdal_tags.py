@@ -13,6 +13,8 @@ from pipeline.image.metadata import Channel
 from pipeline.image.overrides import as_pixel
 
 METADATA, NODATA = 42112, 42113
+RECORD = "TILEDENOISE"
+"""The item in which an output holds what is its own."""
 
 Item = dict[str, str]
 """The attributes of an `Item` element, and its text as "value"."""
@@ -70,16 +72,12 @@ def channel_items(channels: Sequence[Channel]) -> list[Item]:
 
 
 def other_items(items: Sequence[Item]) -> list[Item]:
-    """What no Channel holds, less the statistics, which denoising makes untrue."""
+    """What no Channel or record holds, less the statistics, which denoising makes untrue."""
     return [
         item
         for item in items
         if item.get("role") not in _ROLES
+        and item.get("name") != RECORD
         and item.get("domain") != "IMAGE_STRUCTURE"
         and not item.get("name", "").startswith(("STATISTICS_", "OVR_RESAMPLING", "OVERVIEW_RESAMPLING"))
     ]
-
-
-def says_rgb(items: Sequence[Item]) -> bool:
-    roles = {item.get("sample"): item["value"].lower() for item in items if item.get("role") == "colorinterp"}
-    return [roles.get(sample) for sample in "012"] == ["red", "green", "blue"]

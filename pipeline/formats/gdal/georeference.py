@@ -1,0 +1,94 @@
+"""GeoTIFF's tags and sidecars as GDAL reads them, and as it writes them."""
+
+import io
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+from xml.etree.ElementTree import Element, SubElement, tostring
+
+import numpy as np
+import rasterio.shutil
+from rasterio.crs import CRS
+from rasterio.errors import CRSError
+from rasterio.io import MemoryFile
+from tifffile import TiffFile
+
+from pipeline.formats.gdal.excerpt import excerpt, layout_tags
+from pipeline.formats.gdal.meaning import Meaning, stated_meaning
+from pipeline.formats.tiff import gdal_tags
+from pipeline.formats.tiff.geotiff import Tag, as_tags, has_crs, has_position
+from pipeline.image.metadata import Georeference
+
+
+def interpret(stated: Meaning, bands: int, dtype: np.dtype[Any], sidecars: Mapping[str, bytes]) -> Meaning:
+    """What GDAL makes of a page's tags and its sidecars. It folds the sidecars into new tags."""
+    tags = [*layout_tags(1, 1, bands, dtype), *_tags_of(stated)]
+    with excerpt(tags, sidecars=sidecars) as dataset:
+        meaning = _folded(dataset) if sidecars else stated
+        transform = None if dataset.transform.is_identity else dataset.transform.to_gdal()
+        crs, own = _named(dataset.crs), meaning.georeference or Georeference()
+        return replace(
+            meaning,
+            georeference=Georeference(crs, transform, own.tiff_tags) if crs or own.tiff_tags else None,
+            roles=tuple(role.name for role in dataset.colorinterp),
+            band_nodata=dataset.nodatavals if len(set(map(str, dataset.nodatavals))) > 1 else (),
+        )
+
+
+def completed(georeference: Georeference) -> Georeference:
+    """With tags for its CRS and transform, where it lacks them. It has the CRS that those tags say."""
+    sidecar, stored = Element("PAMDataset"), georeference.tiff_tags
+    if georeference.crs and not has_crs(stored):
+        SubElement(sidecar, "SRS").text = as_wkt(georeference.crs)
+    if georeference.transform and not has_position(stored):
+        SubElement(sidecar, "GeoTransform").text = ", ".join(map(str, georeference.transform))
+    meaning, byte = Meaning(georeference), np.dtype("u1")
+    if len(sidecar):
+        meaning = interpret(meaning, 1, byte, {".tif.aux.xml": tostring(sidecar)})
+    return interpret(meaning, 1, byte, {}).georeference or Georeference()
+
+
+def is_same_crs(one: str, other: str | None) -> bool:
+    try:
+        return other is not None and _parsed(one) == _parsed(other)
+    except CRSError:
+        return False
+
+
+def as_wkt(crs: str) -> str:
+    """What GDAL does not understand stays as it is."""
+    try:
+        return _parsed(crs).to_wkt(version="WKT2_2019")
+    except CRSError:
+        return crs
+
+
+def _parsed(crs: str) -> Any:
+    """`from_user_input` would also open a path or a URL."""
+    with rasterio.Env():
+        authority, _, code = crs.partition(":")
+        return CRS.from_wkt(crs) if "[" in crs else CRS.from_authority(authority, code)
+
+
+def _named(crs: Any) -> str | None:
+    """A code only if it says all, which it does not where a key overrides its unit or its datum."""
+    if not crs:
+        return None
+    cited = crs.to_dict(projjson=True).get("id", {})
+    if cited.get("authority") == "EPSG" and is_same_crs(code := f"EPSG:{cited['code']}", crs.to_wkt()):
+        return code
+    return crs.to_wkt(version="WKT2_2019")
+
+
+def _tags_of(meaning: Meaning) -> Iterable[Tag]:
+    yield from as_tags(meaning.georeference.tiff_tags if meaning.georeference else {})
+    yield gdal_tags.METADATA, "s", 0, gdal_tags.items_xml(meaning.items).encode(), True
+    if meaning.nodata:
+        yield gdal_tags.NODATA, "s", 0, meaning.nodata.encode(), True
+
+
+def _folded(dataset: Any) -> Meaning:
+    with MemoryFile() as copy:
+        rasterio.shutil.copy(dataset, copy.name, driver="GTiff", SPARSE_OK=True)
+        with TiffFile(io.BytesIO(copy.read())) as tiff:
+            return stated_meaning(tiff.pages.first)

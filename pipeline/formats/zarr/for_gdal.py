@@ -1,0 +1,37 @@
+"""Georeferencing as GDAL reads it from Zarr v2: a `_CRS` attribute, and coordinate arrays."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pipeline.formats.zarr.output import Output
+from pipeline.image import Image
+
+
+def gdal_crs(image: Image, output: Output) -> dict[str, Any]:
+    place = image.metadata.georeference
+    if output.zarr_format != 2 or not (place and place.crs):
+        return {}
+    from pipeline.formats.gdal.georeference import as_wkt  # GDAL takes a while to load.
+
+    return {"_CRS": {"wkt": as_wkt(place.crs)}}
+
+
+def place_for_gdal(image: Image, output: Output, path: str, names: Sequence[str]) -> None:
+    """A lone array has no group for its coordinates. GDAL also looks for them in the array's own folder."""
+    place = image.metadata.georeference
+    if output.zarr_format != 2 or path or not (place and place.transform) or is_rotated(image):
+        return
+    left, width, _, top, _, height = place.transform
+    for letter, edge, step in (("X", left, width), ("Y", top, height)):
+        axis = image.axes.index(letter)
+        centres = edge + step * (np.arange(image.shape[axis]) + 0.5)
+        output.store(Image(centres, centres.shape, centres.dtype, letter), names[axis])
+        attributes = {"axis": letter, "standard_name": f"projection_{letter.lower()}_coordinate"}
+        output.array(names[axis], attributes, [names[axis]])
+
+
+def is_rotated(image: Image) -> bool:
+    place = image.metadata.georeference
+    return bool(place and place.transform and (place.transform[2] or place.transform[4]))

@@ -82,4 +82,4 @@ def _may_be_same(former: str, path: Place) -> bool:
         return former == redact(path.text)
     if os.path.isabs(former) and os.path.exists(former):
         return os.path.samefile(former, path.text)
-    return os.path.basename(former.rstrip("/")) == path.name
+    return os.path.basename(former.rstrip("/")) == redact(path.name)

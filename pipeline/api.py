@@ -12,7 +12,7 @@ from pipeline.errors import InputError
 from pipeline.job.cautions import cautions
 from pipeline.job.progress import Progress
 from pipeline.job.settings import Job, make_job
-from pipeline.run import measure_noise, run_job
+from pipeline.run import guessed, measure_noise, run_job
 from pipeline.schedule.arrays import array_image, as_array, denoise_dask, denoise_numpy
 from pipeline.schedule.plan import make_plan
 from pipeline.schedule.treatment import Treatment
@@ -39,7 +39,8 @@ def denoise(
         sigma: White Gaussian noise in the array's units: one value, or one for each channel. Leave it out
             unless you know it. The noise is then measured, with its dependence on signal and correlation.
         axes: A letter for each axis, such as "ZCYX". Each YX plane is denoised, and each channel (C or S)
-            has its own noise. By default the last two are Y and X, but a last axis of 3 or 4 is colour.
+            has its own noise. By default the last two are Y and X, but a last axis of 3 or 4 is colour,
+            and one whose pixels show it to hold bands is C, with a warning.
         workers: Threads, by default one for each core. A dask result runs on the scheduler that computes it.
         settings: `noise` (which may be what `estimate_noise` returned), `strength`, `dtype`, `nodata`,
             `tile`, `memory` and `config`, as the flags of those names, and the method's own parameters.
@@ -52,7 +53,7 @@ def denoise(
     """
     job = _array_job(method=method, preset=preset, sigma=sigma, axes=axes, workers=workers, **settings)
     array = as_array(array)
-    image = array_image(array, job.axes, job.nodata)
+    image = guessed(array_image(array, job.axes, job.nodata), job)
     plan = make_plan(image, job)
     noise = measure_noise(image, job, plan.noise_threads)
     for caution in cautions([plan], [noise], job):
@@ -87,7 +88,7 @@ def estimate_noise(
     for JSON. Pass it, or that JSON saved to a file, as `noise=` to give other images the same treatment.
     """
     job = make_job(noise=noise, axes=axes, nodata=nodata)
-    return measure_noise(array_image(array, job.axes, job.nodata), job)
+    return measure_noise(guessed(array_image(array, job.axes, job.nodata), job), job)
 
 
 def _array_job(**settings: Any) -> Job:

@@ -8,7 +8,7 @@ import threading
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
@@ -20,12 +20,15 @@ from engine.noise import NoiseModel
 from pipeline.errors import InputError
 from pipeline.formats import Target, check_output, default_output, open_source, write_output
 from pipeline.image import Image, Source
+from pipeline.image.guesses import with_guesses
 from pipeline.image.planes import channel_count, megapixels, whole
 from pipeline.job.cautions import cautions
+from pipeline.job.file import ESTIMATES
 from pipeline.job.progress import Progress
 from pipeline.job.report import Reused, describe_job, with_timing
 from pipeline.job.settings import Job
 from pipeline.noise import find_noise
+from pipeline.noise.model_file import load_model
 from pipeline.resume.fingerprint import fingerprint
 from pipeline.resume.workspace import OutputState, Workspace
 from pipeline.schedule.cluster import Task, denoise_on_cluster, find_cluster
@@ -103,6 +106,21 @@ def open_input(path: str | Place, job: Job) -> Source:
         return open_source(path, series=job.series, axes=job.axes, nodata=job.nodata)
 
 
+def open_and_guess(path: str | Place, job: Job) -> Source:
+    """The input as it is denoised. Unlike `open_input`, this may read a few pixels."""
+    source = open_input(path, job)
+    with plain_errors(path):
+        return replace(source, images=tuple(guessed(image, job) for image in source.images))
+
+
+def guessed(image: Image, job: Job) -> Image:
+    channels = len(job.sigma) if job.sigma and len(job.sigma) > 1 else None
+    if job.noise not in ESTIMATES:
+        model = job.noise if isinstance(job.noise, NoiseModel) else load_model(job.noise, image.name)
+        channels = len(model.channels)
+    return with_guesses(image, channels=channels, samples_are_stated="S" in (job.axes or "").upper())
+
+
 def workspace_for(source: Source, job: Job) -> Workspace:
     return Workspace(_output(source, job), job.overwrite, fingerprint(source, job))
 
@@ -114,7 +132,7 @@ def target_for(source: Source, job: Job, plan: Plan) -> Target:
 def prepare_run(path: str, job: Job) -> Run:
     """Open the input, plan, and check that the output can be written. Nothing is written yet."""
     started = time.perf_counter()
-    source = open_input(path, job)
+    source = open_and_guess(path, job)
     plans = [make_plan(image, job) for image in source.images]
     with plain_errors(path, job.output):
         workspace, target = workspace_for(source, job), target_for(source, job, plans[0])

@@ -2,6 +2,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from pipeline.storage import retry
+from tests.storage.servers import gateway, s3, web  # noqa: F401
 
 # The same examples on every run, and no deadline, as the first call of a kernel compiles it.
 settings.register_profile(

@@ -15,7 +15,7 @@ from pipeline.image.planes import megapixels, whole
 from pipeline.job.progress import Progress
 from pipeline.job.report import describe_job
 from pipeline.job.settings import Job
-from pipeline.run import COMPILING, measure_noise, open_input, target_for
+from pipeline.run import COMPILING, measure_noise, open_and_guess, target_for
 from pipeline.schedule.machine import core_count
 from pipeline.schedule.plan import make_plan
 from pipeline.storage.credentials import plain_errors, redact
@@ -24,7 +24,7 @@ _TRIAL_SIDE = 384
 
 
 def inspect_job(path: str, job: Job, progress: Progress) -> dict[str, Any]:
-    source = open_input(path, job)
+    source = open_and_guess(path, job)
     plans = [make_plan(image, job) for image in source.images]
     target = target_for(source, job, plans[0])
     with plain_errors(path), on_compile(lambda: progress.note(COMPILING)):

@@ -51,6 +51,10 @@ class Image:
     chunks: tuple[int, ...] | None = None
     """The shape of what is decoded at once. If it is not given, only the axes after X are read together."""
     metadata: Metadata = field(default_factory=Metadata)
+    axes_are_stated: bool = True
+    """If not, `axes` follows from the shape alone."""
+    assumptions: tuple[str, ...] = ()
+    """What could not be known for sure, as warnings."""
 
 
 @dataclass(frozen=True)
@@ -65,5 +69,7 @@ class Source:
     ome: bool = False
     group: bool = False
     """A Zarr group, whose structure a Zarr output repeats."""
+    in_strips: bool = False
+    """A TIFF without tiles, which any program opens, and so one whose users expect that of a TIFF output."""
     omitted: tuple[str, ...] = ()
     """What the input holds that is not read, and so reaches no output: "the slide's label image"."""

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 
 @dataclass(frozen=True)
 class Axis:
@@ -49,3 +51,13 @@ class Metadata:
     """What else a TIFF input held (display table, vendor tags), as JSON values, by a name fit to show."""
     zarr: Mapping[str, Any] = field(default_factory=dict)
     """The attributes of a Zarr input's array that have no field above."""
+    significant_bits: int | None = None
+    """How many bits the detector fills, if they are fewer than the type has."""
+    tagged_alpha: int | None = None
+    """A band that the file calls alpha, though it is an image. A TIFF output calls it the same."""
+
+
+def fewer_bits(stated: object, dtype: np.dtype[Any]) -> int | None:
+    """A stated number of significant bits, if it says more than the type does."""
+    bits = int(str(stated)) if str(stated).isdecimal() else 0
+    return bits if dtype.kind in "iu" and 1 < bits < 8 * dtype.itemsize - (dtype.kind == "i") else None

@@ -34,6 +34,7 @@ def with_axes(image: Image, axes: str) -> Image:
             f"--axes {axes} names {len(axes)} axes, but the image has {len(image.shape)}: "
             f"{image.axes}, of shape {image.shape}. Give one letter for each."
         )
+    image = replace(image, axes_are_stated=True)
     if axes == image.axes:
         return image
     renamed = dict(zip(image.axes, axes, strict=True))

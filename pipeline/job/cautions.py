@@ -9,8 +9,6 @@ from pipeline.schedule.plan import Plan
 _FEW_STEPS = 10
 """Rounding an even area moves it by up to half a step, which below this level is 5% or more."""
 
-_FEW_BANDS = 16
-
 
 def cautions(plans: Sequence[Plan], noises: Sequence[NoiseModel], job: Job) -> list[str]:
     found = (text for plan, noise in zip(plans, noises, strict=True) for text in _for_image(plan, noise, job))
@@ -24,10 +22,4 @@ def _for_image(plan: Plan, noise: NoiseModel, job: Job) -> Iterator[str]:
             f"The signal or the noise spans only a few steps of {plan.dtype}, so rounding the result will "
             "lose faint detail and can shift the brightness. --dtype float32 keeps both."
         )
-    *others, last = plan.image.shape[-3:]
-    is_thin = len(others) == 2 and last <= _FEW_BANDS and min(others) > 4 * _FEW_BANDS
-    if is_thin and job.axes is None and plan.image.axes.endswith("X"):
-        yield (
-            f"The last axis is taken as X, so each plane is only {last} pixels wide. "
-            f"If it holds channels, say so with --axes {plan.image.axes[:-3].replace('C', 'A')}YXC."
-        )
+    yield from plan.image.assumptions

@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import (
+    AfterValidator,
     BaseModel,
     BeforeValidator,
     ByteSize,
@@ -33,6 +34,13 @@ def _number(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
+def _not_empty(path: str) -> str:
+    """Pydantic's own check of a length refuses a name that is not UTF-8."""
+    if not path:
+        raise ValueError("it must be a path")
+    return path
+
+
 _Count = Annotated[int, BeforeValidator(_number), Field(gt=0)]
 _Real = Annotated[float, BeforeValidator(_number)]
 _Level = Annotated[_Real, Field(ge=0, allow_inf_nan=False)]
@@ -43,7 +51,7 @@ class Job(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", arbitrary_types_allowed=True)
 
-    output: Annotated[str, Field(min_length=1)] | None = None
+    output: Annotated[str, AfterValidator(_not_empty)] | None = None
     method: str = "bm3d"
     preset: Literal["fast", "default", "best"] = "default"
     parameters: dict[str, Any] = {}

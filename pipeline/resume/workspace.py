@@ -10,6 +10,7 @@ from pipeline.errors import InputError
 from pipeline.formats import is_image
 from pipeline.formats.gdal.sidecars import stale_sidecars
 from pipeline.image import Source
+from pipeline.image.planes import channel_count
 from pipeline.resume.claims import CLAIM, Confirm, claim_folder
 from pipeline.resume.publishing import is_half_copied, move_into_place
 from pipeline.resume.record import PIXELS_VERSION, RECORD, ResumeRecord, load_record
@@ -34,6 +35,7 @@ class Workspace:
         self._record: ResumeRecord | None = None
         self._confirm: Confirm = lambda: None
         self._stale: list[Place] = []
+        self._channels: list[int] = []
 
     def staged(self, index: int) -> Place:
         """Where the source's image of this index is denoised to."""
@@ -42,6 +44,7 @@ class Workspace:
 
     def check(self, source: Source) -> list[str]:
         """Raise InputError if writing the output would cost the user anything. Returns warnings."""
+        self._channels = list(map(channel_count, source.images))
         if not self.output.can_list:
             raise InputError(f"A web server cannot take {self.output}. Choose another output with -o.")
         for file in source.files:
@@ -165,11 +168,14 @@ class Workspace:
         if not (record := self._record):
             self._clear()
             return
+        # A release may take other axes or bands for channels in the same input.
+        channels = [len(noise["channels"]) for noise in record.noises]
+        is_read_otherwise = record.fingerprint == self.fingerprint and channels != self._channels
         differences = {
             "from another input, or one that has changed since": record.fingerprint.get("input")
             != self.fingerprint["input"],
             "with other settings": record.fingerprint.get("settings") != self.fingerprint["settings"],
-            "by another version of tiledenoise": record.pixels_version != PIXELS_VERSION,
+            "by another version of tiledenoise": record.pixels_version != PIXELS_VERSION or is_read_otherwise,
         }
         if causes := [cause for cause, differs in differences.items() if differs]:
             if self._has_shards(record) and not self._overwrite:

@@ -45,7 +45,7 @@ def array_image(array: Any, axes: str | None, nodata: float | None) -> Image:
         )
     dtype = array.dtype.newbyteorder("=")
     stack = _STACK_AXES[len(_STACK_AXES) - array.ndim + 2 :]
-    image = Image(_Window(array), array.shape, dtype, stack + "YX", in_memory=not lazy)
+    image = Image(_Window(array), array.shape, dtype, stack + "YX", in_memory=not lazy, axes_are_stated=False)
     if axes is None and array.ndim > 2 and array.shape[-1] in (3, 4):
         axes = image.axes[1:] + "S"
     if axes is not None:

@@ -20,8 +20,8 @@ def output_dtype(image: Image, asked: str | None) -> np.dtype[Any]:
 
 
 def brightest(image: Image) -> int | None:
-    """The most that a packed type holds, such as 4095 in 12 bits. The output's type is wider."""
-    depth = image.metadata.tiff.get("bit depth")
+    """The most that the detector gives, such as 4095 in 12 bits. The output's type is wider."""
+    depth = image.metadata.significant_bits
     return 2**depth - 1 if depth else None
 
 
@@ -41,6 +41,9 @@ def cast(
     most: int | None = None,
 ) -> NDArray[Any]:
     """`denoised`, rounded and clipped to `dtype`, but the input's own pixel wherever `keep` is set."""
+    if most is not None:
+        # A pixel that was brighter shows the file to be wrong, and is not cut down for that.
+        denoised = np.minimum(denoised, np.maximum(stored, most))
     if dtype.kind == "f":
         low, high = np.finfo(dtype).min, np.finfo(dtype).max
     else:
@@ -48,8 +51,6 @@ def cast(
         low, high = denoised.dtype.type(np.iinfo(dtype).min), denoised.dtype.type(np.iinfo(dtype).max)
         if int(high) > np.iinfo(dtype).max:  # It was rounded up, and would wrap around.
             high = np.nextafter(high, low)
-        if most is not None:
-            high = np.minimum(high, most)
     with np.errstate(invalid="ignore"):  # Invalid pixels are NaN here, and are replaced next.
         result = denoised.clip(low, high).astype(dtype)
     if keep.any():

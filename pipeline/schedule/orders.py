@@ -12,6 +12,7 @@ from engine.noise import NoiseModel
 from pipeline.errors import InputError
 from pipeline.formats import open_source
 from pipeline.image import Box, Source
+from pipeline.image.metadata import Metadata
 from pipeline.job.settings import Job
 from pipeline.schedule.regions import denoise_region
 from pipeline.schedule.staging import Staged
@@ -29,7 +30,7 @@ class _Order:
     """What `_open` takes."""
     index: int
     plan: Any
-    """Without its image."""
+    """Its image has no pixels, and of the metadata only what changes them."""
     noise: NoiseModel
     strength: float
     staged: Place
@@ -47,7 +48,10 @@ class Orders:
         path, options, glance = self._source
         # The staging folder is new for each version of the input, so no worker keeps a stale one open.
         source = pickle.dumps((path.absolute(), options, glance, staged.path.parent))
-        plan = replace(staged.plan, image=None)  # type: ignore[arg-type]
+        image = staged.plan.image
+        bits = Metadata(significant_bits=image.metadata.significant_bits)
+        image = replace(image, pixels=None, valid=None, metadata=bits)  # type: ignore[arg-type]
+        plan = replace(staged.plan, image=image)
         return pickle.dumps(_Order(source, index, plan, noise, self._strength, staged.path.absolute()))
 
 
@@ -74,7 +78,8 @@ def carry_out(program: str, order: bytes, box: Box) -> None:
 @lru_cache(maxsize=4)
 def _prepare(packed: bytes) -> tuple[Staged, Treatment]:
     order = pickle.loads(packed)
-    image = _open(order.source).images[order.index]
+    opened = _open(order.source).images[order.index]
+    image = replace(order.plan.image, pixels=opened.pixels, valid=opened.valid)
     if not (order.staged / "zarr.json").exists():
         folder = order.staged.parent.parent
         raise InputError(f"The worker on {socket.gethostname()} cannot see {folder}. {_SHARE}")

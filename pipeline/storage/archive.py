@@ -6,9 +6,9 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import IO, Any, Self
+from typing import IO, Any, Self, cast
 
-from pipeline.errors import InputError
+from pipeline.errors import InputError, UnreachableError
 from pipeline.storage.place import Details, Place
 from pipeline.storage.retry import retried
 
@@ -39,6 +39,8 @@ class _Zip:
             raise
         # The last is for encryption, and for compression methods that Python lacks.
         except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
+            if isinstance(error.__context__, UnreachableError):  # zipfile takes that for damage.
+                raise error.__context__ from None
             raise InputError(
                 f"{self.file}: {what} cannot be unzipped ({error}), so it is not a whole zip file. "
                 "Copy it again, or unzip it first."
@@ -77,15 +79,15 @@ class Archive(Place):
     def open(self) -> IO[bytes]:
         if not self.is_file():
             raise FileNotFoundError(self._key)
-        with self._zip.reading(self._key) as archive:
-            return archive.open(self._zip.members[self._key])
+        return cast(IO[bytes], self._member())
+
+    @contextmanager
+    def _member(self) -> Iterator[IO[bytes]]:
+        with self._zip.reading(self._key) as archive, archive.open(self._zip.members[self._key]) as file:
+            yield file
 
     def read(self, start: int = 0, stop: int | None = None) -> bytes:
-        def attempt() -> bytes:
-            with self._zip.reading(self._key):
-                return Place.read(self, start, stop)
-
-        return retried(self, attempt, was_there=self.is_file())
+        return retried(self, lambda: Place.read(self, start, stop), was_there=self.is_file())
 
     def lacks(self, key: str, witness: str, since: float) -> bool:
         return not (self / key).is_file()

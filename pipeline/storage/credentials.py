@@ -26,10 +26,15 @@ _USERS_FAULTS = ("NoCredentialsError", "PartialCredentialsError", "ProfileNotFou
 
 
 def redact(text: str) -> str:
-    """The text, without the user, password and query of any URL in it."""
+    """Fit to show or store: without the user, password and query of any URL, and valid as Unicode."""
     for pattern in _SECRETS:
         text = pattern.sub(rf"\1{_HIDDEN}", text)
-    return text
+    return _as_unicode(text)
+
+
+def _as_unicode(text: str) -> str:
+    """JSON readers and databases refuse the bytes of a name that is not UTF-8, so they become escapes."""
+    return text.encode(errors="backslashreplace").decode()
 
 
 def is_store_failure(error: Exception) -> bool:
@@ -51,11 +56,11 @@ def plain_errors(*places: object) -> Iterator[None]:
             raise InputError(f"{reason}. Check the URL and the store's credentials.") from None
         if is_store_failure(error):
             raise OSError(message or type(error).__name__) from None
-        if message != str(error):
+        if message != _as_unicode(str(error)):
             kind = type(error) if isinstance(error, InputError | UnreachableError) else OSError
             raise kind(message) from None
         # A traceback would show the errors that led to this one.
-        if any(redact(url) != url for url in urls):
+        if any(redact(url) != _as_unicode(url) for url in urls):
             raise error from None
         raise
 

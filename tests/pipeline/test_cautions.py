@@ -24,7 +24,7 @@ def test_rounding_away_a_faint_signal_is_warned_of_and_float32_keeps_it(tmp_path
 @pytest.mark.parametrize("bands", [1, 6])
 def test_bands_that_would_be_taken_for_columns_are_warned_of(bands):
     scene = np.random.default_rng(0).normal(100, 10, (70, 70, bands))
-    with pytest.warns(UserWarning, match="--axes YXC"):
+    with pytest.warns(UserWarning, match="YXC"):
         pipeline.denoise(scene, sigma=10)
     with warnings.catch_warnings(action="error"):
         assert pipeline.denoise(scene, sigma=10, axes="YXC").std() < 3

@@ -5,19 +5,14 @@ import itertools
 import json
 import subprocess
 import sys
-import threading
 import traceback
 import uuid
 from pathlib import Path
 
-import fsspec
 import numpy as np
 import pytest
-import s3fs
 import tifffile
 import zarr
-from moto.server import DomainDispatcherApplication, create_backend_app
-from werkzeug.serving import make_server
 
 from pipeline.commands.cli import main
 from pipeline.errors import InputError, OutputClaimedError
@@ -28,55 +23,9 @@ from pipeline.run import output_state
 from pipeline.storage import parse
 from pipeline.storage.credentials import redact
 from tests.pipeline.shards import JOB, NOISY, SHARDS, denoise, expected, fail_after, read, writes
+from tests.storage.servers import SECRET
 
 pytestmark = pytest.mark.usefixtures("small_shards")
-SECRET = "dummy-secret-0123"
-
-
-class Gateway:
-    """Passes requests on to moto, unless `fault` gives a status and an error code for them."""
-
-    def __init__(self):
-        self.moto, self.fault = DomainDispatcherApplication(create_backend_app), lambda request: None
-
-    def __call__(self, request, respond):
-        if not (fault := self.fault(request)):
-            return self.moto(request, respond)
-        request["wsgi.input"].read(int(request.get("CONTENT_LENGTH") or 0))
-        respond(fault[0], [("Content-Type", "application/xml")])
-        return [f"<Error><Code>{fault[1]}</Code><Message>{fault[1]} for {SECRET}</Message></Error>".encode()]
-
-
-@pytest.fixture(scope="module")
-def gateway(tmp_path_factory):
-    gateway = Gateway()
-    server = make_server("127.0.0.1", 0, gateway, threaded=True)
-    threading.Thread(target=server.serve_forever, daemon=True).start()
-    gateway.url, nothing = f"http://127.0.0.1:{server.port}", str(tmp_path_factory.mktemp("aws") / "none")
-    with pytest.MonkeyPatch.context() as patch:
-        for name, value in {
-            "AWS_ENDPOINT_URL": gateway.url,
-            "AWS_ENDPOINT_URL_S3": gateway.url,
-            "AWS_ACCESS_KEY_ID": "dummy-key-id",
-            "AWS_SECRET_ACCESS_KEY": SECRET,
-            "AWS_DEFAULT_REGION": "us-east-1",
-            "AWS_EC2_METADATA_DISABLED": "true",
-            "AWS_CONFIG_FILE": nothing,
-            "AWS_SHARED_CREDENTIALS_FILE": nothing,
-            "no_proxy": "127.0.0.1",
-        }.items():
-            patch.setenv(name, value)
-        s3fs.S3FileSystem.clear_instance_cache()
-        yield gateway
-        s3fs.S3FileSystem.clear_instance_cache()
-    server.shutdown()
-
-
-@pytest.fixture
-def s3(gateway):
-    """A client apart from the one that the runs use."""
-    gateway.fault = lambda request: None
-    return fsspec.filesystem("s3", use_listings_cache=False)
 
 
 @pytest.fixture

@@ -14,7 +14,7 @@ from pipeline.commands.preview.trial import try_jobs
 from pipeline.image import Source
 from pipeline.job.progress import Progress
 from pipeline.job.settings import Job
-from pipeline.run import COMPILING, open_input
+from pipeline.run import COMPILING, open_and_guess
 from pipeline.storage import Place, parse
 from pipeline.storage.credentials import plain_errors, redact
 
@@ -22,7 +22,7 @@ from pipeline.storage.credentials import plain_errors, redact
 def preview_png(path: str | Place, jobs: Sequence[Job], at: tuple[int, int] | None = None) -> bytes:
     """A row for each job. The first says how the input is read."""
     with plain_errors(path):
-        return _preview(open_input(path, jobs[0]), jobs, View(at))[0]
+        return _preview(open_and_guess(path, jobs[0]), jobs, View(at))[0]
 
 
 def write_preview(
@@ -30,7 +30,7 @@ def write_preview(
 ) -> dict[str, Any]:
     """Returns what the picture shows, as JSON values."""
     with plain_errors(path, output), on_compile(lambda: progress.note(COMPILING)):
-        source = open_input(path, jobs[0])
+        source = open_and_guess(path, jobs[0])
         file = png.default_path(source) if output is None else parse(output)
         png.check_path(file, source, overwrite)
         picture, facts = _preview(source, jobs, view)

@@ -7,6 +7,7 @@ from pipeline.commands.preview.crop import Crop
 from pipeline.commands.preview.trial import Trial
 from pipeline.image import Source
 from pipeline.image.planes import channel_count, stack_axes
+from pipeline.storage.credentials import redact
 
 
 def list_facts(source: Source, crop: Crop, trials: Sequence[Trial]) -> dict[str, Any]:
@@ -30,7 +31,7 @@ def list_facts(source: Source, crop: Crop, trials: Sequence[Trial]) -> dict[str,
 def header(source: Source, crop: Crop, trials: Sequence[Trial], has_gaps: bool) -> list[str]:
     image = source.images[crop.series]
     # Only the name: the picture gets shared, and the rest of a URL may hold a password.
-    name = source.path.name
+    name = redact(source.path.name)
     lines = [f"{name}: {' × '.join(map(str, image.shape))} ({image.axes}) {image.dtype}"]
     lines.append(_whereabouts(source, crop) + ". Invalid pixels are magenta" * has_gaps)
     for noise in dict.fromkeys(trial.noise.describe() for trial in trials):

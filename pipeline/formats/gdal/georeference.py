@@ -82,7 +82,7 @@ def _named(crs: Any) -> str | None:
 
 def _tags_of(meaning: Meaning) -> Iterable[Tag]:
     yield from as_tags(meaning.georeference.tiff_tags if meaning.georeference else {})
-    yield gdal_tags.METADATA, "s", 0, gdal_tags.items_xml(meaning.items).encode(), True
+    yield gdal_tags.METADATA, "s", 0, gdal_tags.items_xml(meaning.items), True
     if meaning.nodata:
         yield gdal_tags.NODATA, "s", 0, meaning.nodata.encode(), True
 

@@ -1,7 +1,7 @@
 """The files that GDAL reads beside an image."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 from pipeline.errors import InputError
@@ -18,6 +18,8 @@ _NOT_FOLDED = {
     b"<CategoryNames": "class names",
     b"AttributeTable": "attribute table",
 }
+_SIGNATURES = {".tab": b"!table", ".aux": b"ehfa"}
+"""Other programs use these endings too."""
 _MOST_BYTES = 2**26
 
 
@@ -66,8 +68,9 @@ def find_sidecars(path: Place, *, has_mask: bool = False, is_placed: bool = Fals
 def stale_sidecars(output: Place, inputs: Sequence[Place]) -> list[Place]:
     """Those that GDAL would apply to a new file of this name, and that can belong to no other file."""
     stem = os.path.splitext(output.name)[0]
-    own = output.parent.holding(_spellings(output.name, (*_OF_THE_NAME, ".ovr", ".msk.ovr", ".aux")))
-    shared = output.parent.holding(_spellings(stem, (*_worlds(output), *_FOR_GDAL[:-1], ".imd", ".aux")))
+    own = _held(output.parent, _spellings(output.name, (*_OF_THE_NAME, ".ovr", ".msk.ovr", ".aux")))
+    endings = (*_worlds(output), ".tab", ".rpb", "_rpc.txt", ".imd", ".aux")
+    shared = [] if output.name.lower().endswith(".zarr") else _held(output.parent, _spellings(stem, endings))
     if shared:
         namesakes = {name for name in output.parent.names() if os.path.splitext(name)[0] == stem}
         others = namesakes - {output.name, *shared, *_spellings(stem, (".prj", ".xml"))}
@@ -87,7 +90,15 @@ def _existing(path: Place) -> dict[str, Place]:
         name: end for end in (*_worlds(path), *_FOR_GDAL, *_NOT_READ) for name in _spellings(stem, [end])
     }
     endings.pop(path.name, None)
-    return {endings[name]: path.parent / name for name in reversed(path.parent.holding(endings))}
+    return {endings[name]: path.parent / name for name in reversed(_held(path.parent, endings))}
+
+
+def _held(folder: Place, names: Iterable[str]) -> list[str]:
+    def is_sidecar(name: str) -> bool:
+        signature = _SIGNATURES.get(name[-4:].lower())
+        return not signature or (folder / name).read(0, 64).lstrip().lower().startswith(signature)
+
+    return list(filter(is_sidecar, folder.holding(names)))
 
 
 def _worlds(path: Place) -> tuple[str, ...]:

@@ -44,7 +44,7 @@ def read_items(page: Any) -> list[Item]:
     ]
 
 
-def items_xml(items: Iterable[Item]) -> str:
+def items_xml(items: Iterable[Item]) -> bytes:
     root = Element("GDALMetadata")
     for item in items:
         attributes = {name: value for name, value in item.items() if name != "value"}

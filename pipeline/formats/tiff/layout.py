@@ -2,16 +2,36 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.image import Box, Image
+from pipeline.image import Box, Image, Source
 
 _TILE_BYTES = 2**22
 _READ_BYTES = 2**24
+_STRIP_BYTES = 2**16
+_SMALL_PLANE = 4096**2
+"""Up to this many pixels, no viewer needs tiles or overviews."""
+_IMAGEJ_PLANE = 2**29
+"""In bytes. ImageJ holds a plane in one array, and makes copies of it."""
+
+CLASSIC_BYTES = 2**32 - 2**25
+"""What 32-bit offsets reach, less room for the metadata."""
+
+
+def layouts_of(source: Source, ome: bool, dtype: np.dtype[Any] | None = None) -> list["Layout"]:
+    """One image of modest size is laid out as plain ImageJ needs it: in strips, with no other pages."""
+    layouts = [Layout.of(image, dtype or image.dtype, ome=ome) for image in source.images]
+    first, *others = layouts
+    if ome or others or first.image.metadata.georeference or first.image.valid is not None:
+        return layouts
+    pixels = first.sizes["Y"] * first.sizes["X"]
+    plane_bytes = pixels * first.samples * first.dtype.itemsize
+    fits = plane_bytes <= _IMAGEJ_PLANE and first.pages * (plane_bytes * 1.001 + 512) <= CLASSIC_BYTES
+    return [replace(first, in_strips=fits and (source.in_strips or pixels <= _SMALL_PLANE))]
 
 
 @dataclass(frozen=True)
@@ -36,6 +56,8 @@ class Layout:
     dtype: np.dtype[Any]
     sample_axis: str
     """The axis that lies within a page, beside Y and X, or ""."""
+    in_strips: bool = False
+    """Uncompressed, and without overviews. Its tiles are then the strips."""
 
     @classmethod
     def of(cls, image: Image, dtype: np.dtype[Any], *, ome: bool) -> "Layout":
@@ -85,6 +107,8 @@ class Layout:
 
     @property
     def tile(self) -> tuple[int, int]:
+        if self.in_strips:
+            return max(1, _STRIP_BYTES // (self.sizes["X"] * self._pixel_bytes)), self.sizes["X"]
         side = 512
         while side > 16 and side**2 * self._pixel_bytes > _TILE_BYTES:
             side //= 2

@@ -1,6 +1,8 @@
 """The images of an OME-TIFF set, from the OME-XML that maps planes to files and pages."""
 
 import math
+from contextlib import suppress
+from functools import cached_property
 from typing import Any
 from xml.etree.ElementTree import Element, fromstring
 
@@ -12,6 +14,7 @@ from pipeline.formats.tiff.pages import Page, Series, damaged, open_tiff_file, p
 from pipeline.storage import Place
 
 _MOST_PLANES = 10**7
+_SUFFIXES = (".tif", ".tiff", ".btf", ".tf2", ".tf8")
 
 
 class OmeSet:
@@ -26,7 +29,7 @@ class OmeSet:
         if (pointer := self.root.find("{*}BinaryOnly")) is not None:
             self._home = self._member(pointer.attrib["MetadataFile"])
             self.root = _read_xml(self._home)
-        names = {uuid.get("FileName") for uuid in self.root.iterfind(".//{*}TiffData/{*}UUID")}
+        names = {uuid.get("FileName", uuid.text) for uuid in self.root.iterfind(".//{*}TiffData/{*}UUID")}
         self._is_alone = len(names) == 1 and self._home == path and _is_tiff(path)
 
     @property
@@ -78,15 +81,29 @@ class OmeSet:
 
     def _file_of(self, uuid: Element | None) -> Place:
         """A file that was renamed still names itself by its old name."""
-        if (
-            uuid is None
-            or "FileName" not in uuid.attrib
-            or (uuid.text or "").strip() == self.root.get("UUID")
-        ):
+        if uuid is None or self._is_alone:
             return self._home
-        if self._is_alone:
+        text = (uuid.text or "").strip()
+        if text == self.root.get("UUID") or not (text or "FileName" in uuid.attrib):
             return self._home
-        return self._member(uuid.attrib["FileName"])
+        if "FileName" in uuid.attrib:
+            return self._member(uuid.attrib["FileName"])
+        if text not in self._by_uuid:
+            raise IncompleteSetError(
+                f"{self._home} is part of a multi-file OME-TIFF set, and no TIFF beside it is {text}. "
+                "Put all the files of the set in one folder."
+            )
+        return self._by_uuid[text]
+
+    @cached_property
+    def _by_uuid(self) -> dict[str, Place]:
+        """The TIFFs in the set's folder. Where a copy shares a UUID, the first by name counts."""
+        folder, found = self._home.parent, {}
+        for name in reversed(folder.names()):
+            if name.lower().endswith(_SUFFIXES) and (folder / name).is_file():
+                with suppress(InputError), parsing(folder / name):
+                    found[_read_xml(folder / name).get("UUID", "")] = folder / name
+        return found
 
     def _member(self, name: str) -> Place:
         path = self._home.beside(name)

@@ -56,7 +56,7 @@ def ome_letters(layout: Layout) -> dict[str, str] | None:
     return {letter: letter if letter in "TZC" else spare.pop(0) for letter in letters}
 
 
-def ome_xml(layouts: Sequence[Layout]) -> str:
+def ome_xml(layouts: Sequence[Layout]) -> bytes:
     root = Element("OME", xmlns=_SCHEMA, Creator="tiledenoise")
     first_page = 0
     for number, layout in enumerate(layouts):
@@ -65,7 +65,7 @@ def ome_xml(layouts: Sequence[Layout]) -> str:
             SubElement(image, "Description").text = description
         _add_pixels(image, number, layout, first_page)
         first_page += layout.pages
-    return '<?xml version="1.0" encoding="UTF-8"?>' + serialise(root)
+    return b'<?xml version="1.0" encoding="UTF-8"?>' + serialise(root)
 
 
 def _add_pixels(image: Element, number: int, layout: Layout, first_page: int) -> None:
@@ -85,6 +85,8 @@ def _add_pixels(image: Element, number: int, layout: Layout, first_page: int) ->
         },
         "Interleaved": "true" if layout.samples > 1 and not layout.planar else "false",
     }
+    if metadata.significant_bits and layout.dtype.kind != "f":
+        attributes["SignificantBits"] = metadata.significant_bits
     position: dict[str, str] = {}
     for letter, (axis, sign) in held_axes(axes).items():
         attributes |= {_SPACINGS[letter]: abs(axis.spacing or 0), f"{_SPACINGS[letter]}Unit": sign}

@@ -11,7 +11,7 @@ from pipeline.formats.gdal.meaning import Meaning, read_meaning, stated_meaning,
 from pipeline.formats.gdal.sidecars import Sidecars, find_sidecars
 from pipeline.formats.palette import bilevel
 from pipeline.formats.portable import Portable
-from pipeline.formats.tiff import ome_xml, record, tags
+from pipeline.formats.tiff import imagej, ome_xml, record, tags
 from pipeline.formats.tiff.mask import page_mask
 from pipeline.formats.tiff.ome_series import OmeSet, first_tiff
 from pipeline.formats.tiff.pages import Series, damaged, first_page, open_tiff_file, parsing
@@ -19,9 +19,9 @@ from pipeline.formats.tiff.pixels import SeriesPixels
 from pipeline.formats.tiff.segments import JPEG, JPEG_2000
 from pipeline.formats.tiff.series import plain_series
 from pipeline.formats.tiff.vendor_series import vendor_series
-from pipeline.formats.tiff.vendors import calibration
+from pipeline.formats.tiff.vendors import calibration, significant_bits
 from pipeline.image import Image, Pixels, Source
-from pipeline.image.metadata import Metadata
+from pipeline.image.metadata import Channel, Metadata, fewer_bits
 from pipeline.image.overrides import choose_series
 from pipeline.storage import Place
 
@@ -62,7 +62,14 @@ def open_tiff(path: Place, series: int | None = None) -> Source:
             members = (page.path for each in found for page in each.pages if page)
             files = list(dict.fromkeys([path, *files, *members]))
             return sidecars.added_to(
-                Source(path, tuple(images), tuple(files), ome=tiff.is_ome or ome, omitted=tuple(omitted))
+                Source(
+                    path,
+                    tuple(images),
+                    tuple(files),
+                    ome=tiff.is_ome or ome,
+                    in_strips=not found[0].key.is_tiled,
+                    omitted=tuple(omitted),
+                )
             )
 
 
@@ -114,6 +121,7 @@ def _image(
         colour=rgb and samples >= 3,
         alpha=opacity[0] if opacity else None,
         read_bytes=pixels.read_bytes,
+        axes_are_stated=not (tiff.is_shaped and '"axes"' not in (key.shaped_description or "")),
         metadata=_metadata(path, tiff, series, key, meaning.georeference is not None),
     )
     if series.mask is not None:
@@ -164,6 +172,9 @@ def _metadata(path: Place, tiff: Any, series: Series, key: Any, on_a_map: bool) 
     kept = tags.read_tags(path, key)
     if series.ome is not None and (description := series.ome.findtext("{*}Description")):
         kept["description"] = description
+    if values := imagej.calibration(tiff):
+        kept[imagej.CALIBRATION] = values
+        channels = imagej.calibrated(channels or (Channel(),) * count, values)
     if "X" in axes and not on_a_map:
         kept.pop("resolution", None)
     orientation = key.tags.valueof(274, 1)
@@ -174,4 +185,5 @@ def _metadata(path: Place, tiff: Any, series: Series, key: Any, on_a_map: bool) 
         orientation=int(orientation) if orientation in range(1, 9) else 1,
         min_is_white=key.photometric == PHOTOMETRIC.MINISWHITE and 262 in key.tags,
         tiff=kept,
+        significant_bits=fewer_bits(significant_bits(tiff, series), key.dtype),
     )

@@ -1,5 +1,7 @@
 """Units as files spell them, and as OME-Zarr does."""
 
+import re
+
 _PREFIXES = {
     "k": "kilo",
     "": "",
@@ -30,8 +32,7 @@ MICROMETERS = {"angstrom": 1e-4, "inch": 25400.0} | {
 }
 
 _NAMES = {sign: name for name, sign in (LENGTHS | TIMES).items()} | {
-    **dict.fromkeys(["um", "μm", "micron", "microns", "\\u00B5m"], "micrometer"),
-    "\\u00C5": "angstrom",
+    **dict.fromkeys(["um", "μm", "micron", "microns"], "micrometer"),
     "inches": "inch",
     "sec": "second",
     "msec": "millisecond",
@@ -40,4 +41,6 @@ _NAMES = {sign: name for name, sign in (LENGTHS | TIMES).items()} | {
 
 
 def unit_name(spelt: object) -> str | None:
-    return None if spelt in (None, "", "pixel", "pixels") else _NAMES.get(str(spelt), str(spelt))
+    # ImageJ escapes what is not ASCII.
+    text = re.sub(r"\\u([0-9A-Fa-f]{4})", lambda escape: chr(int(escape[1], 16)), str(spelt or ""))
+    return None if text in ("", "pixel", "pixels") else _NAMES.get(text, text)

@@ -35,6 +35,25 @@ def calibration(tiff: Any, series: Series) -> _Found:
     return axes, channels
 
 
+def significant_bits(tiff: Any, series: Series) -> object:
+    """As it is stated, if it is."""
+    key = series.key
+    if series.ome is not None and (bits := series.ome.find("{*}Pixels").get("SignificantBits")):
+        return bits
+    if tiff.is_micromanager and (
+        bits := (tiff.micromanager_metadata or {}).get("Summary", {}).get("BitDepth")
+    ):
+        return bits
+    # MaxSampleValue may also be the brightest pixel of this one page.
+    most = key.tags.valueof(281)
+    most = max(most) if isinstance(most, tuple) else most
+    return (
+        most.bit_length()
+        if isinstance(most, int) and most > 255 and not most & (most + 1)
+        else key.bitspersample
+    )
+
+
 def _spacings(unit: str | None, sizes: Mapping[str, Any], factor: float = 1) -> dict[str, Axis]:
     return {
         letter: Axis(spacing=float(size) * factor, unit=unit)

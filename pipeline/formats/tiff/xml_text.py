@@ -6,7 +6,10 @@ from xml.etree.ElementTree import Element, tostring
 _ILLEGAL = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
-def serialise(root: Element) -> str:
-    """ASCII, as TIFF asks. The characters that XML cannot hold even escaped become U+FFFD."""
+def serialise(root: Element) -> bytes:
+    """UTF-8, with no character references, for one of which Bio-Formats rejects all of the XML.
+
+    A line break or tab in an attribute becomes a space, and what XML cannot hold at all becomes U+FFFD.
+    """
     text = _ILLEGAL.sub("\ufffd", tostring(root, encoding="unicode"))
-    return text.encode("ascii", "xmlcharrefreplace").decode()
+    return re.sub(r"&#\d+;", " ", text).encode()

@@ -16,13 +16,14 @@ from pipeline.formats.zarr.record import read_description
 from pipeline.formats.zarr.store import join
 from pipeline.formats.zarr.tree import Node, Tree, damaged, read_node
 from pipeline.image import Image
-from pipeline.image.metadata import Channel, Metadata
+from pipeline.image.metadata import Channel, Metadata, fewer_bits
 
 
 def variable_image(tree: Tree, node: Node) -> Image:
     """A bare array, or a variable of a group."""
     axes = find_axes(node.shape, cf.letters(tree, node))
     image = _image(tree, node, axes, ome=False)
+    image = replace(image, axes_are_stated=any(cf.letters(tree, node)[-3:]))
     # Where there are both C and S, the names of C are not one for each channel.
     letters = [letter for letter in "CS" if letter in axes]
     names = coordinates.channel_names(tree, node, axes.index(letters[0])) if len(letters) == 1 else None
@@ -63,7 +64,9 @@ def multiscale_image(tree: Tree, multiscale: Multiscale) -> Image:
     others = list(image.metadata.channels) or [cf.packing(node)] * len(channels)
     if channels and len(others) == len(channels):
         others = [replace(o, name=c.name, colour=c.colour) for o, c in zip(others, channels, strict=True)]
-    return replace(image, metadata=replace(image.metadata, axes=axes, channels=tuple(others)))
+    bits = image.metadata.significant_bits or fewer_bits(tree.significant_bits, image.dtype)
+    metadata = replace(image.metadata, axes=axes, channels=tuple(others), significant_bits=bits)
+    return replace(image, metadata=metadata)
 
 
 def _image(tree: Tree, node: Node, axes: str, *, ome: bool) -> Image:
@@ -105,11 +108,14 @@ def _as_recorded(tree: Tree, holder: Node, image: Image) -> Image | None:
         mask = ZarrPixels(tree.store, node)
         mask.check_chunks()
         image = replace(image, valid=StoredMask(mask), read_bytes=max(image.read_bytes, mask.read_bytes))
+    stored = description.metadata
+    bits = stored.significant_bits or stored.tiff.get("bit depth")
     return replace(
         image,
         axes=description.axes,
+        axes_are_stated=True,
         name=description.name or image.name,
         colour=description.colour,
         alpha=description.alpha,
-        metadata=replace(description.metadata, zarr=image.metadata.zarr),
+        metadata=replace(stored, zarr=image.metadata.zarr, significant_bits=fewer_bits(bits, image.dtype)),
     )

@@ -20,6 +20,11 @@ def named_members(attributes: dict[str, Any]) -> list[str]:
     return [name.strip("/") for name in names if ".." not in name.split("/")]
 
 
+def nests_keys(attributes: dict[str, Any]) -> bool:
+    """Whether the group's version of OME-Zarr prescribes folders of chunks."""
+    return any(version != "0.1" for version in _below(attributes, "multiscales", "version"))
+
+
 def _below(value: Any, *keys: str, kind: type = str) -> Iterator[Any]:
     """The values of a kind that lie under these keys, through any lists on the way."""
     if isinstance(value, list):

@@ -1,5 +1,6 @@
 """Reading windows of a Zarr array in bounded memory, whatever its chunks are."""
 
+import importlib
 import itertools
 import json
 import math
@@ -57,9 +58,14 @@ class ZarrPixels:
             )
         # Slides are often stored in JPEG 2000 or JPEG XL, which Zarr knows only once they are registered.
         if "imagecodecs_" in codecs:
-            import imagecodecs.numcodecs
-
-            imagecodecs.numcodecs.register_codecs(verbose=False)
+            module = "imagecodecs.zarr" if self.node.version == 3 else "imagecodecs.numcodecs"
+            try:
+                importlib.import_module(module).register_codecs(verbose=False)
+            except ImportError as error:
+                raise InputError(
+                    f"{self.store.path} needs {module}, which this imagecodecs lacks. "
+                    "With Python 3.12 or later: pip install --upgrade imagecodecs"
+                ) from error
 
     @property
     def shape(self) -> tuple[int, ...]:

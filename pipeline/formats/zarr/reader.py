@@ -22,6 +22,11 @@ from pipeline.storage.place import ABSENT
 # Beside real images, an array with unnamed axes and a thinner plane is a list of points or the like.
 _SMALLEST_SIDE = 16
 
+_HIDDEN_ABSENCE = (
+    'The server says "forbidden" of files that it lacks, so a chunk that it withholds reads as blank. '
+    "To be sure, denoise a copy of the store."
+)
+
 
 @dataclass(frozen=True)
 class Contents:
@@ -53,9 +58,12 @@ def is_zarr(path: Place) -> bool:
 
 def open_zarr(path: Place, series: int | None = None) -> Source:
     contents = read_contents(path)
+    images = choose_series(path, list(contents.images.values()), series)
+    if contents.tree.store.root.hides_absence:
+        images = tuple(replace(image, assumptions=(_HIDDEN_ABSENCE,)) for image in images)
     return Source(
         path,
-        choose_series(path, list(contents.images.values()), series),
+        images,
         files=contents.tree.files,
         ome=bool(contents.multiscales),
         group=not contents.tree.nodes[""].is_array,

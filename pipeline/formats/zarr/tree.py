@@ -7,11 +7,12 @@ import itertools
 import json
 import re
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
-from pipeline.errors import InputError
+from pipeline.errors import InputError, UnreachableError
 from pipeline.formats.signatures import ZARR_METADATA
-from pipeline.formats.zarr.members import OME_XML, named_members
+from pipeline.formats.zarr.members import OME_XML, named_members, nests_keys
 from pipeline.formats.zarr.store import InputStore, join
 from pipeline.storage import Place
 
@@ -67,6 +68,12 @@ class Tree:
     unlisted: list[str] = field(default_factory=list)
     """What is there, but cannot be found without a listing."""
 
+    @cached_property
+    def significant_bits(self) -> int | None:
+        """The most that the OME-XML states for any image."""
+        xml = self.store.read(OME_XML) if OME_XML in self.extras else None
+        return max(map(int, re.findall(rb"\sSignificantBits=.(\d+)", xml or b"")), default=None)
+
     @property
     def files(self) -> tuple[Place, ...]:
         """What tells whether the store has changed. Without a listing, that is its metadata alone."""
@@ -86,11 +93,19 @@ def read_tree(path: Place) -> Tree:
         raise InputError(f"{path} does not exist. Check the path.") from error
     except PermissionError as error:
         raise InputError(f"{path} cannot be read ({error}). Check its permissions.") from error
+    if not tree.nodes and any(name.lower().endswith((".tif", ".tiff")) for name in tree.extras):
+        raise InputError(
+            f"{path} is a folder of TIFFs, which is not read as one stack. Give one of them, or denoise each "
+            "with: python -m flows FOLDER"
+        )
     if not tree.nodes:
         raise InputError(
             f"{path} is not a Zarr store: it has no zarr.json, .zarray or .zgroup. Give the path of one "
             "image or, if it is a copy of a store, copy it again with its hidden files."
         )
+    # A folder whose mount has dropped lists as empty.
+    if (root := tree.nodes[""]).document and tree.store.read(root.metadata_file) is None:
+        raise UnreachableError(f"{path} went missing while it was opened.")
     for group in (node for node in tree.nodes.values() if not node.is_array):
         for listed in _consolidated(tree.store, group):
             tree.consolidated.add(group.path)
@@ -135,6 +150,8 @@ def _visit(tree: Tree, path: str) -> None:
     # A group's metadata may be left out, in v3 as first specified. It then exists by having members.
     tree.nodes[path] = node or Node(path, False, 3, {})
     if node and node.is_array:
+        if _has_nested_keys(tree, node):
+            node.document["dimension_separator"] = "/"
         return
     if not tree.store.root.can_list:
         return _visit_named(tree, path, node)
@@ -151,6 +168,19 @@ def _visit(tree: Tree, path: str) -> None:
             _visit(tree, join(path, name))
     if node is None and len(tree.nodes) == known:
         del tree.nodes[path]
+
+
+def _has_nested_keys(tree: Tree, array: Node) -> bool:
+    """OME-Zarr 0.2 nests its chunks, from before .zarray could say so. All would read as blank."""
+    if array.version != 2 or len(array.shape) < 2 or array.document.get("dimension_separator") == "/":
+        return False
+    folder, zeros = tree.store.root / array.path, "0" * len(array.shape)
+    if first := folder.holding([".".join(zeros), "/".join(zeros)]):
+        return "/" in first[0]
+    if folder.can_list:
+        return any(name.isdigit() for name in folder.names())
+    group = tree.nodes.get(array.parent, array)
+    return "dimension_separator" not in array.document and nests_keys(group.attributes)
 
 
 def _visit_named(tree: Tree, path: str, group: Node | None) -> None:

@@ -74,7 +74,7 @@ def test_planes_never_acquired_are_zero_and_stray_pages_are_named(tmp_path):
 def test_every_series_is_read_with_its_own_metadata(tmp_path):
     first, second = noise((2, 3, 40, 40)), noise((2, 9, 8, 3), "u1")
     notes = {"axes": "CZYX", "Name": "cells", "PhysicalSizeX": 65, "PhysicalSizeXUnit": "nm"}
-    notes["Channel"] = {"Name": ["α", "β"], "Color": [-16776961, 16711935]}  # noqa: RUF001
+    notes["Channel"] = {"Name": ["α", "β"], "Color": [-16776961, 16711935]}
     with tifffile.TiffWriter(tmp_path / "a.ome.tif") as writer:
         writer.write(first, photometric="minisblack", subifds=1, metadata=notes)
         writer.write(first[..., ::2, ::2], photometric="minisblack", subfiletype=1)
@@ -85,3 +85,16 @@ def test_every_series_is_read_with_its_own_metadata(tmp_path):
     assert one.metadata.channels == (Channel("\u03b1", "FF0000"), Channel("β", "00FF00"))
     np.testing.assert_array_equal(pixels_of(one), first)
     np.testing.assert_array_equal(pixels_of(opened(tmp_path / "a.ome.tif", series=1)), second)
+
+
+def test_files_named_by_uuid_alone_are_found_or_missed(tmp_path):
+    planes, ids = noise((2, 8, 9)), [f"urn:uuid:0000000{z}" for z in (0, 1)]
+    data = "".join(f'<TiffData FirstZ="{z}" IFD="0"><UUID>{ids[z]}</UUID></TiffData>' for z in (0, 1))
+    sizes = 'DimensionOrder="XYZCT" SizeX="9" SizeY="8" SizeZ="2" SizeC="1" SizeT="1"'
+    for z, name in enumerate("ba"):
+        xml = f'<OME UUID="{ids[z]}"><Image><Pixels {sizes}>{data}</Pixels></Image></OME>'
+        tifffile.imwrite(tmp_path / f"{name}.ome.tif", planes[z], description=xml, metadata=None)
+    np.testing.assert_array_equal(pixels_of(opened(tmp_path / "a.ome.tif")), planes)
+    (tmp_path / "b.ome.tif").unlink()
+    with pytest.raises(InputError, match=ids[0]):
+        opened(tmp_path / "a.ome.tif")

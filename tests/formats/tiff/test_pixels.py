@@ -216,3 +216,13 @@ def test_a_header_that_claims_a_terapixel_is_refused_on_opening(tmp_path, tags, 
     handmade(tmp_path / "a.tif", [grey_page(noise((4, 4)), {256: 10**6, 257: 10**6, 278: 10**6} | tags)])
     with pytest.raises(InputError, match=message):
         open_source(str(tmp_path / "a.tif"))
+
+
+@pytest.mark.parametrize("layout", [{"rowsperstrip": 16}, {"tile": (16, 32)}])
+@pytest.mark.parametrize("codec", ["zlib", "lzw", "zstd", "packbits"])
+def test_a_short_segment_is_damage(tmp_path, layout, codec):
+    encode = getattr(imagecodecs, f"{codec}_encode")
+    pieces = (encode(noise((rows, 32)).tobytes()) for rows in (16, 9, 16))
+    tifffile.imwrite(tmp_path / "a.tif", pieces, shape=(48, 32), dtype="u2", compression=codec, **layout)
+    with pytest.raises(InputError, match="damaged"):
+        pixels_of(opened(tmp_path / "a.tif"))

@@ -35,6 +35,12 @@ def image_of(array, axes, **fields):
     return Image(array, array.shape, array.dtype, axes, **fields)
 
 
+@pytest.fixture
+def in_tiles(monkeypatch):
+    """Small images are written as large ones are."""
+    monkeypatch.setattr("pipeline.formats.tiff.layout._SMALL_PLANE", 0)
+
+
 def source_of(*images):
     return Source(parse("in.tif"), images, ())
 
@@ -141,6 +147,7 @@ def test_rasterio_reads_the_same_mask(tmp_path, name, axes):
     np.testing.assert_array_equal(again.valid[tuple(slice(0, n) for n in again.shape)].squeeze(), valid)
 
 
+@pytest.mark.usefixtures("in_tiles")
 def test_overviews_are_means_of_valid_pixels(tmp_path):
     array = np.tile(np.array([[10, 20], [30, -1]], "i2"), (20, 300))
     convert(source_of(image_of(array, "YX", nodata=-1)), tmp_path / "out.tif")
@@ -219,6 +226,7 @@ def test_the_tags_that_say_how_to_show_the_pixels_are_kept(tmp_path, name, shape
             np.testing.assert_equal(after.pages[0].tags.valueof(code), before.pages[0].tags.valueof(code))
 
 
+@pytest.mark.usefixtures("in_tiles")
 def test_a_slides_description_does_not_make_the_output_pass_for_its_format(tmp_path):
     description = "Aperio Image Library\r\n|MPP = 0.5"
     tifffile.imwrite(
@@ -263,10 +271,11 @@ def test_what_ome_cannot_hold_at_all_is_refused_before_any_work(image):
         check_output(source_of(image), Target(parse("a.ome.tif")))
 
 
+@pytest.mark.usefixtures("in_tiles")
 def test_bigtiff_is_used_only_when_the_size_may_need_it(tmp_path, monkeypatch):
     source = source_of(image_of(np.random.default_rng(0).integers(0, 2**16, (600, 600), "u2"), "YX"))
     convert(source, tmp_path / "small.tif")
-    monkeypatch.setattr(writer, "_CLASSIC_BYTES", (tmp_path / "small.tif").stat().st_size)
+    monkeypatch.setattr(writer, "CLASSIC_BYTES", (tmp_path / "small.tif").stat().st_size)
     convert(source, tmp_path / "big.tif")
     assert [(tmp_path / name).read_bytes()[2] for name in ("small.tif", "big.tif")] == [42, 43]
 
@@ -294,6 +303,7 @@ def test_an_output_of_a_later_release_is_refused(tmp_path):
         open_source(str(tmp_path / "a.tif"))
 
 
+@pytest.mark.usefixtures("in_tiles")
 def test_many_interleaved_bands_are_assembled_without_holding_them_all(tmp_path):
     shape, staged, output = (512, 600, 64), str(tmp_path / "staged"), str(tmp_path / "out.tif")
     array = zarr.create_array(staged, shape=shape, dtype="f8", chunks=(512, 512, 1), shards=(512, 512, 8))

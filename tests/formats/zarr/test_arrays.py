@@ -272,3 +272,10 @@ def test_an_array_that_is_no_image_is_refused(tmp_path, shape, dtype, message):
     zarr.create_array(tmp_path, shape=shape, dtype=dtype, chunks=(8,) * len(shape))
     with pytest.raises(InputError, match=message):
         open_source(str(tmp_path))
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_version_3_may_use_the_codecs_of_imagecodecs(tmp_path):
+    codecs = pytest.importorskip("imagecodecs.zarr", reason="it comes with Python 3.12")
+    zarr.create_array(tmp_path, data=noise(20, 30), chunks=(8, 8), serializer=codecs.Png(), compressors=None)
+    np.testing.assert_array_equal(read(open_source(str(tmp_path)).images[0]), noise(20, 30))

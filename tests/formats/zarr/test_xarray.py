@@ -176,3 +176,12 @@ def test_a_variable_copied_without_its_hidden_files_is_noticed(tmp_path):
         file.unlink()
     with pytest.raises(InputError, match="'ice' has chunks but no"):
         open_source(path)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_xarray_reads_the_same_from_either_zarr_format(tmp_path, version):
+    source = open_source(save(sea_ice(), tmp_path / "in.zarr", version))
+    for zarr_format in (2, 3):
+        run(source, tmp_path / f"{zarr_format}.zarr", zarr_format=zarr_format)
+    old, new = (xr.open_zarr(tmp_path / f"{n}.zarr", consolidated=True, zarr_format=n).load() for n in (2, 3))
+    xr.testing.assert_equal(old, new)

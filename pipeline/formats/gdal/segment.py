@@ -26,6 +26,8 @@ def decode_segment(page: Page, data: bytes, height: int, width: int) -> NDArray[
     tags += [tag(code, kind, *values) for code, kind, values in optional if values]
     try:
         with excerpt(tags, data, key.parent.byteorder) as dataset:
-            return np.moveaxis(dataset.read(), 0, -1).astype(key.dtype, copy=False)
+            pixels = np.empty((height, width, samples), dataset.dtypes[0])
+            dataset.read(out=np.moveaxis(pixels, -1, 0))
+            return pixels.astype(key.dtype, copy=False)
     except RasterioError as error:
         raise ValueError(f"a strip or tile cannot be decoded: {error.__cause__ or error}") from error

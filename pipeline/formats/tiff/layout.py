@@ -12,7 +12,8 @@ from pipeline.image import Box, Image, Source
 
 _TILE_BYTES = 2**22
 _READ_BYTES = 2**24
-_STRIP_BYTES = 2**16
+_STRIP_BYTES = 2**18
+"""The sizes of smaller strips would be stored in 16 bits, which ImageJ reads as signed."""
 _SMALL_PLANE = 4096**2
 """Up to this many pixels, no viewer needs tiles or overviews."""
 _IMAGEJ_PLANE = 2**29

@@ -42,7 +42,11 @@ _JOB_FLAGS = {
         ("--strength", "X", "scales the assumed noise: above 1 smooths more (default: 1)"),
     ],
     "image": [
-        ("--zarr-format", "2|3", "3 (the default) is sharded; 2 is for GDAL, QGIS and older viewers"),
+        (
+            "--zarr-format",
+            "2|3",
+            "of the output: 3 (the default) is sharded; 2 is for GDAL, QGIS and older viewers",
+        ),
         ("--dtype", "TYPE", "float32 or float64 (default: the input's type, rounded and clipped)"),
         ("--axes", "ZCYX", "a letter for each axis, in place of what the file says"),
         ("--series", "N", "denoise only this image of a file that holds several, counted from 0"),

@@ -17,7 +17,7 @@ xarray, `valid_range` makes no pixel invalid, but in a `.zarr` output those with
 Georeferencing comes from evenly spaced coordinates and a grid mapping, or from GeoZarr attributes; degrees
 east without a CRS are taken as EPSG:4326.
 
-Every output is Zarr v3, and OME metadata becomes version 0.5. Lower pyramid levels keep their shapes and
+An output is Zarr v3 with OME 0.5, or on request v2 with 0.4. Lower pyramid levels keep their shapes and
 are made anew, as means of the denoised pixels. Consolidated metadata is made anew. With `--series`, an
 OME-Zarr collection gives that one image, and another group has its other variables copied.
 
@@ -29,5 +29,5 @@ report and the rest of the metadata, which this program reads back.
 Refused: a chunk of more than 256 MiB; a missing level, well, series or consolidated member; chunks without
 metadata; a chunk that is cut short or corrupt; an unknown codec, or pickle; OME-Zarr after 0.5; labels,
 booleans, complex numbers or text alone; several series to one `.zarr` array; more axes than OME-Zarr has. A
-chunk that is absent cannot be told from one that was never written, and reads as the fill value.
+chunk that was lost before the run cannot be told from one that was never written, and reads as blank.
 """

@@ -20,8 +20,8 @@ _STRIDES = np.sqrt([2, 3, 5, 7, 11, 13]) % 1
 """Their multiples, modulo 1, spread boxes evenly."""
 
 _KEPT_AS_ALPHA = (
-    "The alpha channel looks like a noisy image, but passes through, as the settings treat it as alpha. "
-    "To denoise it, leave S out of --axes, and give any --sigma or noise model for it too."
+    "The alpha channel looks like a noisy image, but is taken as opacity and passes through. "
+    "To denoise it, call the samples C in --axes, and give any --sigma or noise model for it too."
 )
 
 
@@ -31,6 +31,7 @@ def with_guesses(image: Image, *, channels: int | None = None, samples_are_state
         image = _with_bands_last(image)
     if image.alpha is not None and _alpha_is_an_image(image):
         is_final = samples_are_stated or channels == channel_count(image)
+        is_final = is_final or ("S" in image.axes and _alpha_hides_content(image))
         image = _noted(image, _KEPT_AS_ALPHA) if is_final else _without_alpha(image)
     return _with_true_depth(image)
 
@@ -94,6 +95,17 @@ def _alpha_is_an_image(image: Image) -> bool:
     step = max(top / 1000, image.dtype.kind != "f")
     is_rough = (abs(np.diff(rows, 2)) > 1.5 * step) & seen & (rows[..., 1:-1] < top)
     return bool(is_rough.sum() > max(0.25 * seen.sum(), 16))
+
+
+def _alpha_hides_content(image: Image) -> bool:
+    """Whether it is 0 along whole rows of a window in which another band is not blank."""
+    axis = image.axes.index("S")
+    for box in _windows(image):
+        box = (*box[:axis], slice(0, image.shape[axis]), *box[axis + 1 :])
+        samples = np.moveaxis(_values(image, box), [axis, image.axes.index("X")], [0, -1])
+        if ((samples[image.alpha] == 0).all(axis=-1) & (np.ptp(samples[0], axis=-1) > 0)).any():
+            return True
+    return False
 
 
 def _without_alpha(image: Image) -> Image:

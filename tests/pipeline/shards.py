@@ -36,7 +36,7 @@ def writes(patch, most=SHARDS):
     def counted(staged, key, data):
         if len(written) >= most:
             raise OSError(errno.ENOSPC, "No space left on device")
-        written.append(str(staged.path / key))
+        written.append(f"{staged.path}{'' if data else '.blank'}/{key}")
         write(staged, key, data)
 
     patch.setattr(Staged, "_save", counted)

@@ -55,6 +55,8 @@ def find_sidecars(path: Place, *, has_mask: bool = False, is_placed: bool = Fals
     world, aux = next(iter(worlds), None), found.get(".aux.xml")
     read = {".tfw": world, ".tif.aux.xml": aux} | {ending: found.get(ending) for ending in _FOR_GDAL}
     contents = {ending: file.read(0, _MOST_BYTES) for ending, file in read.items() if file}
+    if world:  # GDAL wants each number on a line of its own.
+        contents[".tfw"] = b"\n".join(contents[".tfw"].split())
     omitted = [f"the sidecar {found[ending].name}" for ending in _NOT_READ if ending in found]
     if aux:
         omitted += [

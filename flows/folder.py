@@ -1,8 +1,10 @@
 """The flow for a folder or prefix."""
 
 import os
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal
+from urllib.parse import quote, unquote
 
 from prefect import flow, get_run_logger
 from pydantic import Field
@@ -72,16 +74,20 @@ def denoise_folder(
         try:
             with plain_errors(folder, output):
                 verdict = backlog.examine(name)
-            outcome = verdict if isinstance(verdict, str) else _denoise_due(*verdict, settings)
+            outcome = (
+                verdict
+                if isinstance(verdict, str)
+                else _denoise_due(_escaped(verdict.input), _escaped(verdict.output), settings)
+            )
             outcomes[outcome].append(name)
         except Exception as error:
             failures[name] = str(error) if isinstance(error, InputError) else repr(error)
-            logger.error(f"{name} failed: {failures[name]}")
+            logger.error(redact(f"{name} failed: {failures[name]}"))
     outcomes["ignored"] = backlog.ignored()
     logger.info(", ".join(f"{len(names)} {outcome.replace('_', ' ')}" for outcome, names in outcomes.items()))
     publish_summary(outcomes, failures)
     if failures:
-        named = [f"{name}: {cause}" for name, cause in failures.items()][:_NAMED_FAILURES]
+        named = [redact(f"{name}: {cause}") for name, cause in failures.items()][:_NAMED_FAILURES]
         rest = ["The summary names the rest."] * (len(failures) > len(named))
         raise RuntimeError("\n".join([f"{len(failures)} failed.", *named, *rest]))
     return outcomes
@@ -101,9 +107,15 @@ def absolute(place: str | Path) -> str:
     return parse(place).absolute().text
 
 
+def _escaped(path: str) -> str:
+    """Prefect stores a flow's parameters, and cannot store the bytes of a name that is not UTF-8."""
+    return re.sub("[%\udc80-\udcff]", lambda found: quote(found[0], errors="surrogateescape"), path)
+
+
 @flow(name="denoise-folder-image")
 def _denoise_due(input: str, output: str, settings: dict[str, Any]) -> str:
     """The backlog has seen to it that whatever stands at `output` may be replaced."""
+    input, output = (unquote(path, errors="surrogateescape") for path in (input, output))
     job = make_job(**settings).model_copy(update={"output": output, "overwrite": True})
     try:
         with plain_errors(input, output):

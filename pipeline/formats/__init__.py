@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from pipeline.errors import InputError
 from pipeline.formats.picture import open_picture
-from pipeline.formats.signatures import format_of, read_head, refusal
+from pipeline.formats.signatures import ZARR_METADATA, format_of, read_head, refusal
 from pipeline.formats.target import Target
 from pipeline.formats.tiff.check import check_tiff
 from pipeline.formats.tiff.reader import open_tiff
@@ -19,6 +19,7 @@ from pipeline.image import Source
 from pipeline.image.overrides import with_axes, with_nodata
 from pipeline.storage import TEMPORARY, Place, parse
 from pipeline.storage.place import ABSENT
+from pipeline.storage.retry import retried
 
 __all__ = ["Target", "check_output", "default_output", "is_image", "open_source", "write_output"]
 
@@ -72,9 +73,13 @@ def open_source(
 
 def _open(path: Place, series: int | None) -> Source:
     head = read_head(path)
-    if read := _READERS.get("zarr" if head is None else format_of(head) or ""):
-        return read(path, series)
-    raise refusal(path, head or b"")
+    read = _READERS.get("zarr" if head is None else format_of(head) or "")
+    if read is None:
+        raise refusal(path, head or b"")
+    # A store may be a mount point, which outlasts its mount.
+    inside = path.holding(ZARR_METADATA) if head is None and path.is_local else []
+    path = path.anchored(path / inside[0] if inside else path)
+    return retried(path, lambda: read(path, series), was_there=True)
 
 
 def is_image(path: Place) -> bool:

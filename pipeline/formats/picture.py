@@ -5,6 +5,7 @@ import math
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import Any
 
 import imagecodecs
@@ -74,6 +75,8 @@ def open_picture(path: Place, series: int | None = None) -> Source:
         ),
     )
     omitted = ("the EXIF tags",) if set(exif) - {_ORIENTATION} else ()
+    if kind == "jpeg" and _has_appended_mask(path, size):
+        image = replace(image, valid=Portable(_AppendedMask(path, shape), _AppendedMask, path, shape))
     sidecars = find_sidecars(path)
     image = with_meaning(image, read_meaning(Meaning(), samples, dtype, sidecars), sidecars)
     return sidecars.added_to(Source(path, choose_series(path, [image], series), (path,), omitted=omitted))
@@ -134,3 +137,24 @@ class _PicturePixels:
                 if self._shape[2] == 2:
                     pixels = np.dstack([pixels, picture.convert("RGBA").getchannel("A")])
             return pixels.reshape(self._shape)
+
+
+def _has_appended_mask(path: Place, size: int) -> bool:
+    """GDAL ends such a JPEG with the length of the picture proper."""
+    end = int.from_bytes(path.read(-4), "little")
+    return 2 < end < size - 4 and path.read(end - 2, end) == b"\xff\xd9"
+
+
+class _AppendedMask:
+    def __init__(self, path: Place, shape: tuple[int, int, int]) -> None:
+        self._path, self._spool = path, Spool((*shape[:2], 1), np.dtype(bool), 0)
+
+    def __getitem__(self, box: Box, /) -> NDArray[Any]:
+        window = self._spool.read(0, self._decode, (*box[:2], slice(0, 1)))
+        return window if len(box) == 3 else window[..., 0]
+
+    def _decode(self) -> NDArray[Any]:
+        from pipeline.formats.gdal.excerpt import in_memory
+
+        with in_memory({".jpg": self._path.read()}, "JPEG") as dataset:
+            return dataset.read_masks(1)[..., None] > 0

@@ -1,6 +1,6 @@
 """Telling a file's format from its first bytes."""
 
-import os
+from pathlib import Path
 
 from pipeline.errors import InputError
 from pipeline.storage import Place
@@ -50,7 +50,10 @@ def read_head(path: Place) -> bytes | None:
         return _head_or_store(path)
     if path.is_folder():
         return None
-    if path.is_local and os.path.exists(path.text) and not os.path.isfile(path.text):
+    file = Path(path.text)
+    if path.is_local and (
+        file.is_fifo() or file.is_char_device() or file.is_block_device() or file.is_socket()
+    ):
         raise InputError(
             f"{path} is a pipe or a device, and images are not read in order. Save it to a file."
         )

@@ -12,7 +12,7 @@ from pipeline.image.overrides import with_axes
 from pipeline.image.planes import channel_axes, channel_count, stored_nodata
 
 _MOST_BANDS = 512
-_FEWEST_ROWS = 32
+_FEWEST_ROWS = 16
 _LAGS = (1, 2, 4, 8)
 _UNLIKE = 0.5
 """Y and X of a real scene are seldom further apart."""
@@ -41,7 +41,7 @@ def _with_bands_last(image: Image) -> Image:
     if image.axes_are_stated or len(image.shape) < 3 or not image.axes.endswith("YX"):
         return image
     *_, first, second, last = image.shape
-    if min(first, second) < _FEWEST_ROWS or last > _MOST_BANDS or last == second:
+    if min(first, second) < _FEWEST_ROWS or (last > _MOST_BANDS and first != second) or last == second:
         return image
     as_bands, as_planes, across = _unlikeness(image) if last > 1 else (0, np.inf, np.inf)
     # Few stacks have planes so narrow, or just as many planes as rows. Other shapes only raise a doubt.

@@ -37,7 +37,6 @@ def _facts(files: Iterable[Place]) -> Iterator[tuple[Any, ...]]:
         details = file.await_details()
         if details.is_folder:
             yield from ((key, each.size, each.revision) for key, each in file.walk())
-            file.await_details()
         elif file.is_local:
             sample = retried(file, partial(_sample, file, details.size), was_there=True)
             yield sample, details.size, int(details.revision or 0)

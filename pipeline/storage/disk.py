@@ -1,26 +1,39 @@
 """A local or mounted file system."""
 
+import errno
 import os
 import shutil
 import stat
 import time
 import uuid
+from collections.abc import Callable, Iterable
 from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from itertools import islice
 from pathlib import Path, PurePosixPath
-from typing import IO, Self
+from typing import IO, Self, TypeVar
 
 from pipeline.storage.place import ABSENT, TEMPORARY, Details, Place
 from pipeline.storage.retry import retried
 
+_FEW_NAMES = 1000
+"""A larger folder is not listed for each of its files."""
 
+_Result = TypeVar("_Result")
+
+
+@dataclass(frozen=True)
 class Disk(Place):
+    _anchor: str | None = field(default=None, compare=False, repr=False)
+    """A file that is there for as long as the mount is."""
+
     is_local = True
 
     def __fspath__(self) -> str:
         return self.text or "."
 
     def __truediv__(self, key: str) -> Self:
-        return type(self)(os.path.join(self.text, key)) if key else self
+        return replace(self, text=os.path.join(self.text, key)) if key else self
 
     @property
     def name(self) -> str:
@@ -28,14 +41,14 @@ class Disk(Place):
 
     @property
     def parent(self) -> Self:
-        return type(self)(self._split()[0])
+        return replace(self, text=self._split()[0])
 
     def _split(self) -> tuple[str, str]:
         folder, name = os.path.split(self.text.rstrip("/") or self.text)
         return os.path.split(os.path.abspath(self)) if name in ("", ".", "..") else (folder, name)
 
     def absolute(self) -> Self:
-        return type(self)(str(Path(self).absolute()))
+        return replace(self, text=str(Path(self).absolute()))
 
     def canonical(self) -> Self:
         return type(self)(str(Path(self)))
@@ -47,9 +60,27 @@ class Disk(Place):
             return False
         return any(os.path.exists(step) and step.samefile(other) for step in (real, *real.parents))
 
+    def anchored(self, file: Place) -> Self:
+        return replace(self, _anchor=os.path.abspath(file.text))
+
+    def _ask(self, request: Callable[[], _Result]) -> _Result:
+        """A dropped mount looks like absence. That is believed if it is said twice, with the anchor there."""
+
+        def checked() -> _Result:
+            try:
+                return request()
+            except ABSENT:
+                if self._anchor and not os.path.exists(self._anchor):
+                    raise OSError(errno.ESTALE, f"{self._anchor} has gone missing") from None
+                raise
+
+        with suppress(*ABSENT if self._anchor else ()):
+            return retried(self, checked)
+        return retried(self, checked)
+
     def details(self) -> Details | None:
         try:
-            status = retried(self, lambda: os.stat(self))
+            status = self._ask(lambda: os.stat(self))
         except ABSENT:
             # A link that leads nowhere is still in the way, and still stands for data.
             return Details(False) if os.path.islink(self) else None
@@ -58,36 +89,40 @@ class Disk(Place):
         return Details(stat.S_ISDIR(status.st_mode), status.st_size, str(status.st_mtime_ns or ""), changed)
 
     def names(self) -> list[str]:
+        def listing() -> list[str]:
+            if names := os.listdir(self):
+                return sorted(names)
+            raise FileNotFoundError  # A mount point without its mount is empty.
+
         with suppress(*ABSENT):
-            return sorted(retried(self, lambda: os.listdir(self)))
+            return self._ask(listing)
         return []
+
+    def spellings(self, names: Iterable[str]) -> list[str]:
+        wanted = list(names)
+        with suppress(OSError), os.scandir(self) as entries:
+            if len(listed := [entry.name for entry in islice(entries, _FEW_NAMES)]) < _FEW_NAMES:
+                lower = {name.lower() for name in wanted}
+                wanted += [name for name in listed if name.lower() in lower and name not in wanted]
+        return wanted
 
     def entries(self) -> dict[str, Details]:
         return {name: details for name in self.names() if (details := (self / name).details())}
 
     def open(self) -> IO[bytes]:
-        return open(self, "rb")
+        return self._ask(lambda: open(self, "rb"))
 
     def read(self, start: int = 0, stop: int | None = None) -> bytes:
         return retried(self, lambda: Place.read(self, start, stop))
 
     def lacks(self, key: str, witness: str, since: float) -> bool:
-        """Both files are sought through one handle, so that a mount cannot come back between the two."""
-        if os.stat not in os.supports_dir_fd:
-            return super().lacks(key, witness, since)
-        folder = os.open(self, os.O_RDONLY)
-        try:
-            os.stat(witness, dir_fd=folder)
-            for step in (path := PurePosixPath(key), *path.parents):
-                with suppress(*ABSENT):
-                    nearest = os.lstat(step, dir_fd=folder)
-                    break
-            if stat.S_ISLNK(nearest.st_mode):
-                nearest = os.stat(step, dir_fd=folder)
-        finally:
-            os.close(folder)
-        # A folder whose names have changed since then may have held it.
-        return step != path and not since < nearest.st_mtime <= time.time()
+        if not super().lacks(key, witness, since):
+            return False
+        nearest = next(
+            step for step in (self / str(up) for up in PurePosixPath(key).parents) if step.exists()
+        )
+        # A folder whose names have changed since then may have held it, and so may a link to nowhere.
+        return nearest.is_folder() and not since < os.stat(nearest).st_mtime <= time.time()
 
     def write(self, data: bytes | IO[bytes], *, flush: bool = True) -> None:
         temporary = self.with_ending(f".{uuid.uuid4().hex}{TEMPORARY}")

@@ -89,6 +89,14 @@ class Place(ABC):
         """The same place, from any current folder."""
         return self
 
+    def anchored(self, file: "Place") -> Self:
+        """From here on, nothing near this place counts as absent while that file is missing too."""
+        return self
+
+    def spellings(self, names: Iterable[str]) -> list[str]:
+        """The names, and those in this folder that differ from one only in case, if that is quick to see."""
+        return list(names)
+
     def canonical(self) -> "Place":
         """In the plainest spelling."""
         return self

@@ -42,6 +42,8 @@ class Remote(Place):
             raise InputError(
                 f"{protocol}:// cannot be opened ({error}). Install its fsspec package."
             ) from error
+        if files.async_impl and re.search("[\ud800-\udfff]", url):
+            raise InputError(f"{url} is not valid UTF-8, which an object store asks of a name. Rename it.")
         return cls(url, files, path.rstrip("/"))
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -60,7 +60,13 @@ class Web(Place):
     def read(self, start: int = 0, stop: int | None = None) -> bytes:
         def whole() -> bytes:
             with self._get({}) as reply:
-                return reply.read()
+                data = reply.read()
+            if not {"content-length", "transfer-encoding"} & set(map(str.lower, reply.headers)):
+                # Nothing says how long it should be, but it is seldom cut twice at the same byte.
+                with self._get({}) as again:
+                    if again.read() != data:
+                        raise ConnectionError("a reply was cut short")
+            return data
 
         return super().read(start, stop) if start or stop is not None else retried(self, whole)
 
@@ -72,7 +78,8 @@ class Web(Place):
             stated = reply.headers.get("Content-Range" if reply.status == 206 else "Content-Length", "")
             if reply.status == 206:
                 reply.read()
-            total = re.search(r"\d+$", stated)
+            is_encoded = reply.headers.get("Content-Encoding", "identity") != "identity"
+            total = None if is_encoded else re.search(r"\d+$", stated)
             size = int(total[0]) if total else len(self.read())
             return Details(False, size, reply.headers.get("ETag", ""))
 

@@ -221,7 +221,9 @@ def test_a_folder_run_does_what_is_new_or_changed_and_names_what_fails(api, tmp_
             tmp_path, tmp_path / "out", suffix=".tif", settle_seconds=0, **QUICK, **options
         )
 
-    expected = {name: write_image(tmp_path / f"{name}.tif", seed) for seed, name in enumerate(["b", "x/c"])}
+    expected = {
+        name: write_image(tmp_path / f"{name}.tif", seed) for seed, name in enumerate(["b", "x/c%20\udce9"])
+    }
     (tmp_path / "a.tif").write_bytes((tmp_path / "b.tif").read_bytes()[:5000])
     state = run(return_state=True)
     assert state.is_failed()
@@ -233,7 +235,7 @@ def test_a_folder_run_does_what_is_new_or_changed_and_names_what_fails(api, tmp_
     expected["b"] = write_image(tmp_path / "b.tif", seed=7)
     assert run() == {
         "denoised": ["b.tif"],
-        "up_to_date": ["x/c.tif"],
+        "up_to_date": ["x/c%20\udce9.tif"],
         "copying": [],
         "claimed": [],
         "ignored": ["a.bad"],

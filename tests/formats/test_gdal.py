@@ -6,8 +6,10 @@ import random
 import numpy as np
 import pytest
 import rasterio
+import rasterio.shutil
 import tifffile
 import zarr
+from rasterio.enums import ColorInterp
 from rasterio.transform import Affine
 
 import pipeline
@@ -28,8 +30,11 @@ def draw_options(seed):
     pick = random.Random(seed).choice
     codec = pick(["none", "lzw", "deflate", "zstd", "lzma", "packbits", "jpeg", "webp", "lerc", "lerc_zstd"])
     dtype = (
-        "u1" if codec in ("jpeg", "webp") else pick(["u1", "u1", "i1", "u2", "i2", "u4", "i4", "f4", "f8"])
+        "u1"
+        if codec in ("jpeg", "webp")
+        else pick(["u1", "u1", "i1", "u2", "i2", "u4", "i4", "i8", "f4", "f8"])
     )
+    dtype = dtype.replace("i8", "i4") if "lerc" in codec else dtype
     count = pick([3, 4] if codec == "webp" else [1, 2, 3, 4] if codec == "jpeg" else [1, 1, 2, 3, 4, 6])
     options = {
         "compress": codec,
@@ -73,6 +78,11 @@ def write_variant(path, seed):
             dataset.write_mask(x + y > 30)
         if validity == "together":
             dataset.update_tags(NODATA_VALUES=" ".join("0" * count))
+    if validity != "aux" and seed % 2:  # As QGIS leaves it.
+        item = '<Metadata><MDI key="STATISTICS_MEAN">5</MDI></Metadata>'
+        path.with_name(f"{path.name}.aux.xml").write_text(
+            f'<PAMDataset><PAMRasterBand band="1">{item}</PAMRasterBand></PAMDataset>'
+        )
     if validity == "aux":
         each = (
             f'<PAMRasterBand band="{n + 1}"><NoDataValue>{nodata}</NoDataValue></PAMRasterBand>'
@@ -98,6 +108,9 @@ def test_any_creation_options_come_through(tmp_path, seed):
     pipeline.denoise_file(tmp_path / "in.tif", tmp_path / "out.tif", sigma=0, workers=1)
     before, after = (as_gdal_reads(tmp_path / name) for name in ("in.tif", "out.tif"))
     np.testing.assert_equal(after, before, err_msg=str(draw_options(seed)))
+    with rasterio.open(tmp_path / "in.tif") as old, rasterio.open(tmp_path / "out.tif") as new:
+        for role in (ColorInterp.red, ColorInterp.alpha):
+            assert (role in new.colorinterp) == (role in old.colorinterp), draw_options(seed)
 
 
 @pytest.mark.parametrize(("count", "interleave"), [(1, "band"), (3, "band"), (3, "pixel"), (5, "pixel")])
@@ -151,10 +164,11 @@ def test_each_band_may_have_its_own_nodata(tmp_path):
 def test_a_stale_sidecar_is_named_and_deleted_only_on_overwriting(tmp_path, name):
     geotiff(tmp_path / "in.tif", noise((1, 8, 8))).close()
     (tmp_path / name).write_text("of an earlier output")
+    (tmp_path / "out.log").touch()
     assert name in pipeline.denoise_file(tmp_path / "in.tif", tmp_path / "out.tif", sigma=0)["warnings"][0]
     assert (tmp_path / name).exists()
     report = pipeline.denoise_file(tmp_path / "in.tif", tmp_path / "out.tif", sigma=0, overwrite=True)
-    assert (report["warnings"], sorted(os.listdir(tmp_path))) == ([], ["in.tif", "out.tif"])
+    assert (report["warnings"], sorted(os.listdir(tmp_path))) == ([], ["in.tif", "out.log", "out.tif"])
 
 
 @pytest.mark.parametrize("names", [("out.wld", "out.png"), ("out.tab",), ("out.aux",)])
@@ -164,3 +178,17 @@ def test_overwriting_spares_what_may_belong_to_another_file(tmp_path, names):
         (tmp_path / name).write_text("another image's")
     pipeline.denoise_file(tmp_path / "in.tif", tmp_path / "out.tif", sigma=0, overwrite=True)
     assert (tmp_path / names[0]).exists()
+
+
+def test_a_jpeg_has_its_mask_and_a_world_file_in_any_case(tmp_path):
+    with (
+        rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True),
+        geotiff(tmp_path / "a.tif", noise((3, 40, 48), "u1"), crs=None) as dataset,
+    ):
+        dataset.write_mask(noise((40, 48)) > 30)
+    with rasterio.Env(GDAL_PAM_ENABLED=False):
+        rasterio.shutil.copy(tmp_path / "a.tif", tmp_path / "Scene.JPG", driver="JPEG", worldfile=True)
+    (tmp_path / "Scene.wld").rename(tmp_path / "scene.Jgw")
+    convert(tmp_path / "Scene.JPG", tmp_path / "out.tif")
+    before, after = (as_gdal_reads(tmp_path / name) for name in ("a.tif", "out.tif"))
+    np.testing.assert_equal([after["masks"], after["transform"]], [before["masks"], before["transform"]])

@@ -1,8 +1,13 @@
 """Whatever storage does, a run gives the right pixels or fails, and then resumes to the right pixels."""
 
+import builtins
+import errno
+import itertools
+import math
 import os
 import random
 import shutil
+import threading
 import uuid
 from pathlib import Path
 
@@ -11,6 +16,7 @@ import numpy as np
 import pytest
 import rasterio
 import tifffile
+import xarray as xr
 import zarr
 from werkzeug.exceptions import Forbidden
 
@@ -21,7 +27,9 @@ from pipeline.image.planes import whole
 from pipeline.schedule import grid
 from pipeline.schedule.staging import Staged
 from pipeline.storage import retry
+from pipeline.storage.digests import files_digest
 from tests.formats.tiff.samples import noise
+from tests.formats.zarr.stores import run as run_through
 from tests.storage.servers import STALL_SECONDS
 
 PIXELS = noise((100, 120))
@@ -141,3 +149,34 @@ def test_a_chunk_that_is_a_link_to_nowhere_is_not_blank():
     (image,) = open_source("mount/in.zarr").images
     with pytest.raises(UnreachableError, match=r"0\.0"):
         image.pixels[whole(image)]
+
+
+@pytest.mark.parametrize("name", ["in.tif", "group.zarr"])
+def test_a_brief_drop_at_any_moment_loses_nothing(name, monkeypatch):
+    """The mount is away for two looks at it, beginning with each look of a run in turn."""
+    dataset = xr.Dataset({"a": (("y", "x"), PIXELS[45:55, :70])}, {"y": np.arange(10)})
+    dataset.to_zarr("mount/group.zarr", consolidated=False)
+    looks, first, lock = itertools.count(), math.inf, threading.Lock()
+
+    def dropping(look):
+        def looking(path, *arguments, **options):
+            if "mount" in Path(str(path)).parts:
+                with lock:
+                    if first <= next(looks) < first + 2:
+                        raise FileNotFoundError(errno.ENOENT, "The mount is away", path)
+            return look(path, *arguments, **options)
+
+        return looking
+
+    def outcome():
+        source = open_source(f"mount/{name}")
+        run_through(source, Path("out.zarr").absolute())
+        return files_digest(source.files), source.images[0].metadata, sorted(os.listdir("out.zarr"))
+
+    for module, look in ((os, "stat"), (os, "listdir"), (builtins, "open")):
+        monkeypatch.setattr(module, look, dropping(getattr(module, look)))
+    right, total = outcome(), next(looks)
+    # Before that, the input has not been seen, and "does not exist" is all that can be said.
+    for first in range(12, total, 1 + total // 40):  # noqa: B007
+        looks = itertools.count()
+        assert outcome() == right

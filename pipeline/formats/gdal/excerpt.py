@@ -4,7 +4,7 @@ import struct
 import uuid
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
@@ -26,15 +26,20 @@ def layout_tags(width: int, height: int, samples: int, dtype: np.dtype[Any], bit
         *(tag(256, "I", width), tag(257, "I", height), tag(262, "H", 1), tag(277, "H", samples)),
         tag(258, "H", *[bits or 8 * dtype.itemsize] * samples),
         tag(339, "H", *[1 + "uif".index(dtype.kind)] * samples),
+        tag(338, "H", *[0] * (samples - 1)),
     ]
 
 
-@contextmanager
 def excerpt(
     tags: Iterable[Tag], strip: bytes = b"", order: str = "<", sidecars: Mapping[str, bytes] | None = None
-) -> Iterator[Any]:
-    """A dataset of one strip. Of two tags with one code the later counts. Sidecars go by their endings."""
-    files = {".tif": _tiff(tags, strip, order), **(sidecars or {})}
+) -> AbstractContextManager[Any]:
+    """A dataset of one strip. Of two tags with one code the later counts, and an empty one is left out."""
+    return in_memory({".tif": _tiff(tags, strip, order), **(sidecars or {})}, "GTiff")
+
+
+@contextmanager
+def in_memory(files: Mapping[str, bytes], driver: str) -> Iterator[Any]:
+    """The first of some files of one stem, which are given by their endings."""
     folder = uuid.uuid4().hex
     # For this module alone. `catch_warnings` would not be safe in the threads that read.
     warnings.filterwarnings("ignore", category=NotGeoreferencedWarning, module=__name__)
@@ -42,12 +47,13 @@ def excerpt(
     options = {"GDAL_DISABLE_READDIR_ON_OPEN": False, "GDAL_PAM_ENABLED": True}
     with rasterio.Env(GDAL_ERROR_ON_LIBJPEG_WARNING=True, **options), ExitStack() as stack:
         held = [stack.enter_context(MemoryFile(data, folder, f"image{end}")) for end, data in files.items()]
-        yield stack.enter_context(rasterio.DatasetReader(held[0].name, driver="GTiff"))
+        yield stack.enter_context(rasterio.DatasetReader(held[0].name, driver=driver))
 
 
 def _tiff(tags: Iterable[Tag], strip: bytes, order: str) -> bytes:
     placed = [*tags, tag(273, "I", 8 * bool(strip)), tag(279, "I", len(strip))]
     by_code = {code: (str(kind), value) for code, kind, _, value, _ in placed}
+    by_code = {code: entry for code, entry in by_code.items() if len(entry[1])}
     body, entries = bytearray(strip), []
     for code, (kind, value) in sorted(by_code.items()):
         data = value + b"\0" if kind == "s" else struct.pack(f"{order}{len(value)}{kind}", *value)

@@ -24,7 +24,7 @@ def interpret(stated: Meaning, bands: int, dtype: np.dtype[Any], sidecars: Mappi
     """What GDAL makes of a page's tags and its sidecars. It folds the sidecars into new tags."""
     tags = [*layout_tags(1, 1, bands, dtype), *_tags_of(stated)]
     with excerpt(tags, sidecars=sidecars) as dataset:
-        meaning = _folded(dataset) if sidecars else stated
+        meaning = _folded(dataset, stated) if sidecars else stated
         transform = None if dataset.transform.is_identity else dataset.transform.to_gdal()
         crs, own = _named(dataset.crs), meaning.georeference or Georeference()
         return replace(
@@ -87,8 +87,17 @@ def _tags_of(meaning: Meaning) -> Iterable[Tag]:
         yield gdal_tags.NODATA, "s", 0, meaning.nodata.encode(), True
 
 
-def _folded(dataset: Any) -> Meaning:
+def _folded(dataset: Any, stated: Meaning) -> Meaning:
     with MemoryFile() as copy:
         rasterio.shutil.copy(dataset, copy.name, driver="GTiff", SPARSE_OK=True)
         with TiffFile(io.BytesIO(copy.read())) as tiff:
-            return stated_meaning(tiff.pages.first)
+            folded = stated_meaning(tiff.pages.first)
+    # That its bands are grey is true of the excerpt alone.
+    plain = [
+        item
+        for item in folded.items
+        if item.get("role") == "colorinterp" and item["value"] in ("Gray", "Undefined")
+    ]
+    return replace(
+        folded, items=tuple(item for item in folded.items if item not in plain or item in stated.items)
+    )

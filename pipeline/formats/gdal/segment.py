@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from rasterio.errors import RasterioError
+from tifffile import PHOTOMETRIC
 
 from pipeline.formats.gdal.excerpt import excerpt, layout_tags, tag
 from pipeline.formats.tiff.pages import LERC_PARAMETERS, Page
@@ -19,10 +20,10 @@ def decode_segment(page: Page, data: bytes, height: int, width: int) -> NDArray[
     if samples > 1:
         # GDAL would turn CMYK into RGB.
         tags.append(tag(262, "H", key.photometric if key.photometric in (2, 6) else 1))
-        optional = [(338, "H", key.extrasamples), (530, "H", key.subsampling)]
-    else:
-        optional = []
-    optional += [(347, "B", page.jpeg_tables), (LERC_PARAMETERS, "I", key.tags.valueof(LERC_PARAMETERS))]
+        tags.append(tag(530, "H", *key.subsampling or ()))
+        if key.photometric != PHOTOMETRIC.SEPARATED:
+            tags.append(tag(338, "H", *key.extrasamples))
+    optional = [(347, "B", page.jpeg_tables), (LERC_PARAMETERS, "I", key.tags.valueof(LERC_PARAMETERS))]
     tags += [tag(code, kind, *values) for code, kind, values in optional if values]
     try:
         with excerpt(tags, data, key.parent.byteorder) as dataset:

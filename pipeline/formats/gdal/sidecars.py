@@ -11,6 +11,8 @@ from pipeline.image.metadata import Georeference
 from pipeline.storage import Place
 
 _OF_THE_NAME = (".msk", ".aux.xml")
+_OF_THE_STEM = (".tab", ".rpb", "_rpc.txt", ".imd", ".aux")
+_IMAGES = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".jp2", ".gif", ".bmp", ".img", ".ntf", ".til")
 _FOR_GDAL = (".tab", ".rpb", "_rpc.txt", ".xml")
 _NOT_READ = (".prj", ".imd", ".aux")
 _NOT_FOLDED = {
@@ -71,12 +73,15 @@ def stale_sidecars(output: Place, inputs: Sequence[Place]) -> list[Place]:
     """Those that GDAL would apply to a new file of this name, and that can belong to no other file."""
     stem = os.path.splitext(output.name)[0]
     own = _held(output.parent, _spellings(output.name, (*_OF_THE_NAME, ".ovr", ".msk.ovr", ".aux")))
-    endings = (*_worlds(output), ".tab", ".rpb", "_rpc.txt", ".imd", ".aux")
+    endings = (*_worlds(output), *_OF_THE_STEM)
     shared = [] if output.name.lower().endswith(".zarr") else _held(output.parent, _spellings(stem, endings))
     if shared:
-        namesakes = {name for name in output.parent.names() if os.path.splitext(name)[0] == stem}
-        others = namesakes - {output.name, *shared, *_spellings(stem, (".prj", ".xml"))}
-        shared = [] if others else shared
+        namesakes = set(output.parent.holding(output.parent.spellings(_spellings(stem, _IMAGES)))) - {
+            output.name
+        }
+        # A world file's ending tells which kind of image it is for.
+        owned = {ending for name in namesakes for ending in (*_worlds(output.parent / name), *_OF_THE_STEM)}
+        shared = [name for name in shared if name[len(stem) :].lower() not in owned]
     stale = (output.parent / name for name in (*own, *shared))
     return [file for file in stale if not any(file.is_within(other) for other in inputs)]
 
@@ -91,8 +96,9 @@ def _existing(path: Place) -> dict[str, Place]:
     endings |= {
         name: end for end in (*_worlds(path), *_FOR_GDAL, *_NOT_READ) for name in _spellings(stem, [end])
     }
-    endings.pop(path.name, None)
-    return {endings[name]: path.parent / name for name in reversed(_held(path.parent, endings))}
+    held = [name for name in _held(path.parent, endings) if name != path.name]
+    in_any_case = {name.lower(): ending for name, ending in endings.items()}
+    return {in_any_case[name.lower()]: path.parent / name for name in reversed(held)}
 
 
 def _held(folder: Place, names: Iterable[str]) -> list[str]:
@@ -100,7 +106,7 @@ def _held(folder: Place, names: Iterable[str]) -> list[str]:
         signature = _SIGNATURES.get(name[-4:].lower())
         return not signature or (folder / name).read(0, 64).lstrip().lower().startswith(signature)
 
-    return list(filter(is_sidecar, folder.holding(names)))
+    return list(filter(is_sidecar, folder.holding(folder.spellings(names))))
 
 
 def _worlds(path: Place) -> tuple[str, ...]:

@@ -70,6 +70,11 @@ def _losses(layout: Layout, dtype: np.dtype[Any], ome: bool, *, one_page: bool) 
         for own, letter in (ome_letters(layout) or {}).items():
             if own != letter:
                 yield f"OME-TIFF has no axis {own}, so it is written as {letter}. --axes says what it is."
+    elif layout.in_strips and not is_imagej and sum(layout.sizes[axis] > 1 for axis in layout.stack) > 1:
+        yield (
+            f"ImageJ has no place for the axes {layout.axes} {layout.shape}, so it will show a flat stack. "
+            "Fiji shows them in an .ome.tif output."
+        )
     elif not is_imagej and layout.pages > 1 and (metadata.channels or metadata.axes.keys() & {"Z", "T"}):
         yield (
             "In a .tif stack, other programs do not see channel names, colours, or steps in Z and time. "

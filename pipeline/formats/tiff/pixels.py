@@ -22,7 +22,7 @@ class SeriesPixels:
 
     def __init__(self, series: Series, fill: float = 0, *, for_gis: bool = False) -> None:
         key = series.key
-        self._pages, self._fill, self._dtype = series.pages, fill, np.dtype(key.dtype)
+        self._pages, self._fill, self._dtype = series.pages, fill, np.dtype(key.dtype.name)
         self._for_gis = for_gis
         self._page_shape: tuple[int, ...] = key.shaped
         self._long_axes = [axis for axis, size in enumerate(series.shape) if size > 1]

@@ -99,7 +99,7 @@ def _image(
 ) -> Image:
     for each in {id(page.key): page.key for page in series.pages if page}.values():
         _check_suitable(path, each)
-    dtype = np.dtype(key.dtype)
+    dtype = np.dtype(key.dtype.name)  # Zarr does not know tifffile's spelling of 64-bit integers.
     meaning = read_meaning(stated, key.samplesperpixel, dtype, sidecars)
     pixels = SeriesPixels(series, meaning.nodata_as(dtype) or 0, for_gis=meaning.georeference is not None)
     if any(item.get("name", "").startswith("INTERNAL_MASK_FLAGS") for item in stated.items):

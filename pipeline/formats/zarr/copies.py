@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from zarr.errors import UnstableSpecificationWarning
 
-from pipeline.errors import UnreachableError
 from pipeline.formats.zarr import cf
 from pipeline.formats.zarr.ngff import xml_pixel_type
 from pipeline.formats.zarr.output import Output
@@ -16,7 +15,6 @@ from pipeline.formats.zarr.pixels import ZarrPixels
 from pipeline.formats.zarr.store import InputStore, join
 from pipeline.formats.zarr.storing import VERSION_2, store_array
 from pipeline.formats.zarr.tree import Node
-from pipeline.storage import Place
 
 
 def check_copy(store: InputStore, node: Node, zarr_format: int) -> None:
@@ -30,7 +28,8 @@ def copy_array(store: InputStore, node: Node, output: Output, path: str, names: 
     if _is_decoded(store, node, output.zarr_format):
         _convert(pixels, output, path)
     else:
-        _copy_files(store.root / node.path, output, path)
+        for key, _ in (store.root / node.path).walk():
+            output.write(join(path, key), store.root / join(node.path, key))
     # What xarray keeps in the fill value in v2, it keeps in an attribute in v3.
     by_xarray = node.version == 2 and attributes.pop("_ARRAY_DIMENSIONS", None) is not None
     if by_xarray and not names and pixels.dtype.kind in "iuf":
@@ -43,16 +42,6 @@ def copy_array(store: InputStore, node: Node, output: Output, path: str, names: 
 def _is_decoded(store: InputStore, node: Node, zarr_format: int) -> bool:
     """Otherwise its files are copied, so its codecs need not be known."""
     return not (node.version == zarr_format == 3 and store.root.can_list)
-
-
-def _copy_files(folder: Place, output: Output, path: str) -> None:
-    copied = 0
-    for key, _ in folder.walk():
-        output.write(join(path, key), folder / key)
-        copied += 1
-    # A folder whose mount has dropped lists as empty.
-    if not copied or copied != sum(1 for _ in folder.walk()):
-        raise UnreachableError(f"{folder} went missing while it was copied.")
 
 
 def _convert(pixels: ZarrPixels, output: Output, path: str) -> None:

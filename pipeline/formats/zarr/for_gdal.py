@@ -7,6 +7,7 @@ import numpy as np
 
 from pipeline.formats.zarr.output import Output
 from pipeline.image import Image
+from pipeline.image.planes import plane_shape
 
 
 def gdal_crs(image: Image, output: Output) -> dict[str, Any]:
@@ -21,7 +22,7 @@ def gdal_crs(image: Image, output: Output) -> dict[str, Any]:
 def place_for_gdal(image: Image, output: Output, path: str, names: Sequence[str]) -> None:
     """A lone array has no group for its coordinates. GDAL also looks for them in the array's own folder."""
     place = image.metadata.georeference
-    if output.zarr_format != 2 or path or not (place and place.transform) or is_rotated(image):
+    if output.zarr_format != 2 or path or not (place and place.transform) or lacks_coordinates(image):
         return
     left, width, _, top, _, height = place.transform
     for letter, edge, step in (("X", left, width), ("Y", top, height)):
@@ -32,6 +33,7 @@ def place_for_gdal(image: Image, output: Output, path: str, names: Sequence[str]
         output.array(names[axis], attributes, [names[axis]])
 
 
-def is_rotated(image: Image) -> bool:
+def lacks_coordinates(image: Image) -> bool:
     place = image.metadata.georeference
-    return bool(place and place.transform and (place.transform[2] or place.transform[4]))
+    transform = place and place.transform
+    return bool(transform and (transform[2] or transform[4] or 1 in plane_shape(image)))

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from pipeline.errors import InputError, UnreachableError
+from pipeline.errors import InputError
 from pipeline.formats.signatures import ZARR_METADATA
 from pipeline.formats.zarr.members import OME_XML, named_members, nests_keys
 from pipeline.formats.zarr.store import InputStore, join
@@ -103,9 +103,6 @@ def read_tree(path: Place) -> Tree:
             f"{path} is not a Zarr store: it has no zarr.json, .zarray or .zgroup. Give the path of one "
             "image or, if it is a copy of a store, copy it again with its hidden files."
         )
-    # A folder whose mount has dropped lists as empty.
-    if (root := tree.nodes[""]).document and tree.store.read(root.metadata_file) is None:
-        raise UnreachableError(f"{path} went missing while it was opened.")
     for group in (node for node in tree.nodes.values() if not node.is_array):
         for listed in _consolidated(tree.store, group):
             tree.consolidated.add(group.path)

@@ -8,7 +8,7 @@ from pipeline.formats.target import Target
 from pipeline.formats.tiff.geotiff import has_rpcs
 from pipeline.formats.zarr.arrange import mixes_channels, ome_letters
 from pipeline.formats.zarr.array_writer import write_array
-from pipeline.formats.zarr.for_gdal import is_rotated
+from pipeline.formats.zarr.for_gdal import lacks_coordinates
 from pipeline.formats.zarr.group_writer import check_group, write_group
 from pipeline.formats.zarr.ome_writer import write_ome
 from pipeline.formats.zarr.output import Output
@@ -65,10 +65,8 @@ def _for_gis(source: Source, target: Target) -> list[str]:
         return [
             "GDAL 3.12 and QGIS cannot open this sharded Zarr. For them, give -o NAME.tif or --zarr-format 2."
         ]
-    if any(map(is_rotated, placed)):
-        return [
-            "GDAL reads no rotated grid from Zarr, so it will not place this image. -o NAME.tif keeps it."
-        ]
+    if any(map(lacks_coordinates, placed)):
+        return ["GDAL places no rotated grid or single line in Zarr. For that, give -o NAME.tif."]
     return []
 
 
@@ -98,4 +96,7 @@ def _without_a_place(image: Image, ome: bool) -> list[str]:
         "which channel is alpha": image.alpha is not None,
         "the mask": image.valid is not None and not ome,
     }
-    return [name for name, present in held.items() if present] + list(metadata.tiff)
+    # The colours of bands are in their order, and alpha is named above.
+    items = [item for item in metadata.tiff.get("GDAL metadata", ()) if item.get("role") != "colorinterp"]
+    others = [name for name in metadata.tiff if name != "GDAL metadata" or items]
+    return [name for name, present in held.items() if present] + others

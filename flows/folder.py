@@ -47,6 +47,7 @@ def denoise_folder(
     scheduler: str | None = None,
     overwrite: bool | None = None,
     zarr_format: Literal[2, 3] | None = None,
+    repair: str | list[str] | None = None,
 ) -> dict[str, list[str]]:
     """Denoise what is new or changed under a folder, and return the names by outcome.
 

@@ -36,6 +36,7 @@ def denoise_image(
     scheduler: str | None = None,
     overwrite: bool | None = None,
     zarr_format: Literal[2, 3] | None = None,
+    repair: str | list[str] | None = None,
 ) -> dict[str, Any]:
     """Denoise one image, and return the run report. An output that is up to date is left as it is.
 
@@ -59,6 +60,7 @@ def denoise_image(
         scheduler: A dask cluster's address, such as tcp://HOST:8786.
         overwrite: Replace an output that exists, or an unfinished one made with other settings.
         zarr_format: 3, which is sharded, or 2 for GDAL, QGIS and older viewers.
+        repair: Any of hot-pixels, stripes and gaps. These remove more than noise.
     """
     settings = dict(locals())
     path = os.fspath(settings.pop("input"))

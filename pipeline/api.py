@@ -12,7 +12,8 @@ from pipeline.errors import InputError
 from pipeline.job.cautions import cautions
 from pipeline.job.progress import Progress
 from pipeline.job.settings import Job, make_job
-from pipeline.run import guessed, measure_noise, run_job
+from pipeline.repair.arrays import repaired_array, with_array
+from pipeline.run import guessed, measure_noise, plan_for, run_job, with_hints
 from pipeline.schedule.arrays import array_image, as_array, denoise_dask, denoise_numpy
 from pipeline.schedule.plan import make_plan
 from pipeline.schedule.treatment import Treatment
@@ -42,8 +43,8 @@ def denoise(
             has its own noise. By default the last two are Y and X, but a last axis of 3 or 4 is colour,
             and one whose pixels show it to hold bands is C, with a warning.
         workers: Threads, by default one for each core. A dask result runs on the scheduler that computes it.
-        settings: `noise` (which may be what `estimate_noise` returned), `strength`, `dtype`, `nodata`,
-            `tile`, `memory` and `config`, as the flags of those names, and the method's own parameters.
+        settings: `noise` (which may be what `estimate_noise` returned), `strength`, `repair`, `dtype`,
+            `nodata`, `tile`, `memory` and `config`, as the flags of those names, and the method's parameters.
 
     Example:
         >>> import numpy as np, pipeline
@@ -53,9 +54,12 @@ def denoise(
     """
     job = _array_job(method=method, preset=preset, sigma=sigma, axes=axes, workers=workers, **settings)
     array = as_array(array)
-    image = guessed(array_image(array, job.axes, job.nodata), job)
-    plan = make_plan(image, job)
-    noise = measure_noise(image, job, plan.noise_threads)
+    image = with_hints(guessed(array_image(array, job.axes, job.nodata), job), job)
+    plan = plan_for(image, job)
+    noise = measure_noise(plan.image, job, plan.noise_threads)
+    if job.repair:
+        array = repaired_array(array, image, job.repair, job.dtype)
+        plan = make_plan(image := with_array(image, array), job)
     for caution in cautions([plan], [noise], job):
         warnings.warn(caution, stacklevel=2)
     treatment = Treatment(image, noise, job.strength)

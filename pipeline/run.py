@@ -29,6 +29,8 @@ from pipeline.job.report import Reused, describe_job, with_timing
 from pipeline.job.settings import Job
 from pipeline.noise import find_noise
 from pipeline.noise.model_file import load_model
+from pipeline.repair import count_changes, repaired, unfilled
+from pipeline.repair.hints import hints
 from pipeline.resume.fingerprint import fingerprint
 from pipeline.resume.workspace import OutputState, Workspace
 from pipeline.schedule.cluster import Task, denoise_on_cluster, find_cluster
@@ -110,7 +112,7 @@ def open_and_guess(path: str | Place, job: Job) -> Source:
     """The input as it is denoised. Unlike `open_input`, this may read a few pixels."""
     source = open_input(path, job)
     with plain_errors(path):
-        return replace(source, images=tuple(guessed(image, job) for image in source.images))
+        return replace(source, images=tuple(with_hints(guessed(image, job), job) for image in source.images))
 
 
 def guessed(image: Image, job: Job) -> Image:
@@ -119,6 +121,16 @@ def guessed(image: Image, job: Job) -> Image:
         model = job.noise if isinstance(job.noise, NoiseModel) else load_model(job.noise, image.name)
         channels = len(model.channels)
     return with_guesses(image, channels=channels, samples_are_stated="S" in (job.axes or "").upper())
+
+
+def with_hints(image: Image, job: Job) -> Image:
+    """A job that is told that there is no noise is a conversion, and needs none."""
+    found = hints(image, job.repair) if job.sigma is None or any(job.sigma) else ()
+    return replace(image, assumptions=(*image.assumptions, *found))
+
+
+def plan_for(image: Image, job: Job) -> Plan:
+    return make_plan(repaired(image, job.repair, job.dtype), job)
 
 
 def workspace_for(source: Source, job: Job) -> Workspace:
@@ -133,7 +145,7 @@ def prepare_run(path: str, job: Job) -> Run:
     """Open the input, plan, and check that the output can be written. Nothing is written yet."""
     started = time.perf_counter()
     source = open_and_guess(path, job)
-    plans = [make_plan(image, job) for image in source.images]
+    plans = [plan_for(image, job) for image in source.images]
     with plain_errors(path, job.output):
         workspace, target = workspace_for(source, job), target_for(source, job, plans[0])
         warnings = check_output(source, target)
@@ -142,7 +154,7 @@ def prepare_run(path: str, job: Job) -> Run:
 
 
 def measure_noise(image: Image, job: Job, threads: int = 1) -> NoiseModel:
-    return find_noise(image, sigma=job.sigma, noise=job.noise, threads=threads)
+    return find_noise(unfilled(image), sigma=job.sigma, noise=job.noise, threads=threads)
 
 
 @_step
@@ -185,6 +197,11 @@ def finish(run: Run, noises: Sequence[NoiseModel], reused: Reused) -> dict[str, 
     staged = [workspace.staged(index) for index in range(len(run.plans))]
     description = describe_job(source, run.job, run.plans, noises, workspace.output, run.warnings)
     description["fingerprint"] = workspace.fingerprint
+    images = [plan.image for plan in run.plans]
+    description["repairs"] = count_changes(images, run.job.repair, run.plans[0].workers)
+    # A gap that was filled is no longer masked.
+    masks = zip(source.images, images, strict=True)
+    source = replace(source, images=tuple(replace(image, valid=planned.valid) for image, planned in masks))
 
     def report() -> dict[str, Any]:
         return with_timing(description, time.perf_counter() - run.started, reused)
@@ -242,7 +259,7 @@ def _summary(plan: Plan, noise: NoiseModel, job: Job) -> str:
     image = plan.image
     lines = [f"{image.name} {' × '.join(map(str, image.shape))} ({image.axes}) {image.dtype}".lstrip()]
     noiseless = Treatment(image, noise, job.strength).noiseless_channels
-    if len(noiseless) == channel_count(image):
+    if len(noiseless) == channel_count(image) and not job.repair:
         return f"{lines[0]}\nThere is no noise to remove, so the image passes through unchanged."
     described = noise.describe().splitlines()
     lines += [f"Noise: {described[0]}", *described[1:6], *["..."] * (len(described) > 6)]

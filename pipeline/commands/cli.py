@@ -40,6 +40,11 @@ _JOB_FLAGS = {
             "white Gaussian noise in the input's units: one value, or one for each channel",
         ),
         ("--strength", "X", "scales the assumed noise: above 1 smooths more (default: 1)"),
+        (
+            "--repair",
+            "WHAT",
+            "any of hot-pixels,stripes,gaps; these remove more than noise, so none is a default",
+        ),
     ],
     "image": [
         (

@@ -15,9 +15,8 @@ from pipeline.image.planes import megapixels, whole
 from pipeline.job.progress import Progress
 from pipeline.job.report import describe_job
 from pipeline.job.settings import Job
-from pipeline.run import COMPILING, measure_noise, open_and_guess, target_for
+from pipeline.run import COMPILING, measure_noise, open_and_guess, plan_for, target_for
 from pipeline.schedule.machine import core_count
-from pipeline.schedule.plan import make_plan
 from pipeline.storage.credentials import plain_errors, redact
 
 _TRIAL_SIDE = 384
@@ -25,11 +24,11 @@ _TRIAL_SIDE = 384
 
 def inspect_job(path: str, job: Job, progress: Progress) -> dict[str, Any]:
     source = open_and_guess(path, job)
-    plans = [make_plan(image, job) for image in source.images]
+    plans = [plan_for(image, job) for image in source.images]
     target = target_for(source, job, plans[0])
     with plain_errors(path), on_compile(lambda: progress.note(COMPILING)):
         warnings = check_output(source, target)
-        noises = [measure_noise(image, job) for image in source.images]
+        noises = [measure_noise(plan.image, job) for plan in plans]
         cost = {
             colour: _seconds_per_megapixel(plans[0].stages, 3 if colour else 1)
             for colour in {image.colour for image in source.images}

@@ -53,6 +53,19 @@ def channels_in(image: Image, box: Box) -> list[int | None]:
     ]
 
 
+def channel_box(image: Image, plane: tuple[int, ...], channel: int, rows: slice, columns: slice) -> Box:
+    """A window of one channel of one plane."""
+    lengths = [image.shape[axis] for axis in channel_axes(image)]
+    position = np.unravel_index(channels_in(image, whole(image)).index(channel), lengths or [1])
+    indices: dict[int, Any] = dict(
+        zip(stack_axes(image) + channel_axes(image), (*plane, *position), strict=False)
+    )
+    spans = {axis: slice(int(index), int(index) + 1) for axis, index in indices.items()}
+    return tuple(
+        {"Y": rows, "X": columns}.get(letter) or spans[axis] for axis, letter in enumerate(image.axes)
+    )
+
+
 def channel_count(image: Image) -> int:
     """How many channels are denoised: all but alpha."""
     return sum(channel is not None for channel in channels_in(image, whole(image)))
@@ -103,6 +116,13 @@ def read_stored(image: Image, box: Box) -> tuple[NDArray[Any], NDArray[np.bool_]
     if image.alpha is not None:
         valid &= _read_alpha(image, image.alpha, box, pixels) != 0
     return to_planes(image, pixels), None if valid.all() else to_planes(image, valid)
+
+
+def read_opaque(image: Image, box: Box) -> NDArray[np.bool_]:
+    """Where alpha is not 0, as `to_planes` gives the box."""
+    assert image.alpha is not None
+    pixels = np.asarray(image.pixels[box])
+    return to_planes(image, np.broadcast_to(_read_alpha(image, image.alpha, box, pixels) != 0, pixels.shape))
 
 
 def may_have_gaps(image: Image) -> bool:

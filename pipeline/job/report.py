@@ -5,7 +5,7 @@ from dataclasses import asdict
 from typing import Any, NamedTuple
 
 from engine.noise import NoiseModel
-from pipeline.image import Source
+from pipeline.image import Image, Source
 from pipeline.image.planes import channel_count, megapixels, whole
 from pipeline.job.cautions import cautions
 from pipeline.job.settings import Job
@@ -32,7 +32,7 @@ def describe_job(
     warnings: Sequence[str],
 ) -> dict[str, Any]:
     """The first image is described at the top level. If there are more, "images" lists them all."""
-    images = [_describe_image(plan, noise, job) for plan, noise in zip(plans, noises, strict=True)]
+    images = [_describe_image(*each, job) for each in zip(source.images, plans, noises, strict=True)]
     return {
         "format_version": REPORT_VERSION,
         "version": RELEASE,
@@ -42,6 +42,7 @@ def describe_job(
         "preset": job.preset,
         "parameters": asdict(job.denoiser),
         "strength": job.strength,
+        "repairs": dict.fromkeys(job.repair),
         **images[0],
         **({"images": images} if len(images) > 1 else {}),
         "passed_through": all(image["passed_through"] for image in images),
@@ -62,17 +63,17 @@ def with_timing(description: dict[str, Any], seconds: float, reused: Reused) -> 
     }
 
 
-def _describe_image(plan: Plan, noise: NoiseModel, job: Job) -> dict[str, Any]:
+def _describe_image(stored: Image, plan: Plan, noise: NoiseModel, job: Job) -> dict[str, Any]:
     noiseless = Treatment(plan.image, noise, job.strength).noiseless_channels
     return {
         "name": plan.image.name,
         "shape": list(plan.image.shape),
         "axes": plan.image.axes,
-        "input_dtype": plan.image.dtype.name,
+        "input_dtype": stored.dtype.name,
         "dtype": plan.dtype.name,
         "noise": noise.to_dict(),
         "noiseless_channels": noiseless,
-        "passed_through": len(noiseless) == channel_count(plan.image),
+        "passed_through": len(noiseless) == channel_count(plan.image) and not job.repair,
         "plan": {
             "tile": plan.tile,
             "halo": plan.reach,

@@ -59,6 +59,7 @@ class Job(BaseModel):
     sigma: Annotated[tuple[_Level, ...], Field(min_length=1)] | None = None
     noise: str | InstanceOf[NoiseModel] = "auto"
     strength: Annotated[_Level, Field(gt=0)] = 1.0
+    repair: tuple[Literal["gaps", "hot-pixels", "stripes"], ...] = ()
     dtype: str | None = None
     axes: str | None = None
     series: Annotated[int, BeforeValidator(_number), Field(ge=0)] | None = None
@@ -91,6 +92,16 @@ class Job(BaseModel):
         if isinstance(value, str):
             return value.split(",")
         return value if value is None or isinstance(value, list | tuple) else np.atleast_1d(value).tolist()
+
+    @field_validator("repair", mode="before")
+    @classmethod
+    def _in_one_order(cls, value: Any) -> Any:
+        names = value.split(",") if isinstance(value, str) else value
+        return (
+            sorted({str(name).strip() for name in names} - {""})
+            if isinstance(names, list | tuple | set)
+            else value
+        )
 
     @field_validator("dtype", mode="before")
     @classmethod

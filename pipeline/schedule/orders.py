@@ -14,6 +14,7 @@ from pipeline.formats import open_source
 from pipeline.image import Box, Source
 from pipeline.image.metadata import Metadata
 from pipeline.job.settings import Job
+from pipeline.repair import repaired
 from pipeline.schedule.regions import denoise_region
 from pipeline.schedule.staging import Staged
 from pipeline.schedule.treatment import Treatment
@@ -33,6 +34,7 @@ class _Order:
     """Its image has no pixels, and of the metadata only what changes them."""
     noise: NoiseModel
     strength: float
+    repair: tuple[str, ...]
     staged: Place
 
 
@@ -42,7 +44,7 @@ class Orders:
     def __init__(self, source: Source, job: Job) -> None:
         options = {"series": job.series, "axes": job.axes, "nodata": job.nodata}
         self._source = source.path, options, files_glance(source.files)
-        self._strength = job.strength
+        self._settings = job.strength, job.repair
 
     def for_image(self, index: int, staged: Staged, noise: NoiseModel) -> bytes:
         path, options, glance = self._source
@@ -52,7 +54,7 @@ class Orders:
         bits = Metadata(significant_bits=image.metadata.significant_bits)
         image = replace(image, pixels=None, valid=None, metadata=bits)  # type: ignore[arg-type]
         plan = replace(staged.plan, image=image)
-        return pickle.dumps(_Order(source, index, plan, noise, self._strength, staged.path.absolute()))
+        return pickle.dumps(_Order(source, index, plan, noise, *self._settings, staged.path.absolute()))
 
 
 @cache
@@ -79,7 +81,8 @@ def carry_out(program: str, order: bytes, box: Box) -> None:
 def _prepare(packed: bytes) -> tuple[Staged, Treatment]:
     order = pickle.loads(packed)
     opened = _open(order.source).images[order.index]
-    image = replace(order.plan.image, pixels=opened.pixels, valid=opened.valid)
+    image = replace(order.plan.image, pixels=opened.pixels, valid=opened.valid, dtype=opened.dtype)
+    image = repaired(image, order.repair, order.plan.dtype.name)
     if not (order.staged / "zarr.json").exists():
         folder = order.staged.parent.parent
         raise InputError(f"The worker on {socket.gethostname()} cannot see {folder}. {_SHARE}")

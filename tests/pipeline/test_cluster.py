@@ -144,3 +144,14 @@ def test_a_local_run_imports_no_slow_library_that_it_does_not_need():
     imported = subprocess.check_output([sys.executable, "-c", script, Path("in.tif").resolve()], cwd=root)
     slow = {b"distributed", b"s3fs", b"botocore", b"aiohttp", b"scipy.signal", b"scipy.stats"}
     assert not slow & set(imported.split())
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_workers_repair_and_read_the_bands_as_this_machine_does(address):
+    bands = np.dstack([STRIP[:, at : at + 1500] for at in (0, 2000, 4000, 6000)]).clip(1, 250).astype("u1")
+    bands[::7, ::50] = 255
+    tifffile.imwrite("in.tif", bands)
+    settings = {"repair": "hot-pixels,stripes", "dtype": "float32"}
+    denoise(scheduler=address, **settings)
+    assert np.array_equal(read("out.zarr"), expected(bands, **settings))
+    assert (read("out.zarr")[..., 3] != bands[..., 3]).mean() > 0.9

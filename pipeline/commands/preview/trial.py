@@ -11,8 +11,7 @@ from pipeline.commands.preview.panels import Values
 from pipeline.image import Image
 from pipeline.image.planes import read_planes, to_planes
 from pipeline.job.settings import Job
-from pipeline.run import measure_noise
-from pipeline.schedule.plan import make_plan
+from pipeline.run import measure_noise, plan_for
 from pipeline.schedule.regions import denoise_box
 from pipeline.schedule.treatment import Treatment
 
@@ -37,9 +36,10 @@ def try_jobs(image: Image, crop: Crop, jobs: Sequence[Job]) -> tuple[Values, lis
     valid = ~np.isnan(noisy)
     noises: dict[str, NoiseModel] = {}
     for job in jobs:
+        plan = plan_for(image, job.model_copy(update={"scheduler": None}))
         if (told := repr((job.sigma, job.noise))) not in noises:
-            noises[told] = measure_noise(image, job)
-        noise, plan = noises[told], make_plan(image, job.model_copy(update={"scheduler": None}))
+            noises[told] = measure_noise(plan.image, job)
+        noise = noises[told]
         result = denoise_box(plan, Treatment(image, noise, job.strength), crop.box)
         denoised = np.where(valid, values(to_planes(image, result)), np.nan)
         rms = float(np.sqrt(np.mean((noisy - denoised)[valid] ** 2))) if valid.any() else 0.0

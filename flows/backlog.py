@@ -8,11 +8,11 @@ from flows.scan import Scan, output_stems
 from flows.settling import has_settled
 from flows.steps import is_done
 from pipeline.errors import IncompleteSetError, InputError
+from pipeline.job.inputs import open_input
 from pipeline.job.settings import Job
 from pipeline.resume.fingerprint import fingerprint
 from pipeline.resume.stored_report import read_report
 from pipeline.resume.workspace import Workspace
-from pipeline.run import open_input
 from pipeline.storage import Place, parse
 from pipeline.storage.credentials import redact
 

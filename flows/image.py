@@ -7,10 +7,11 @@ from typing import Any, Literal
 from prefect import flow, get_run_logger
 
 from flows.steps import is_done, run_steps, step
+from pipeline.job.inputs import open_input
 from pipeline.job.settings import Job, make_job
 from pipeline.resume.stored_report import read_report
 from pipeline.resume.workspace import Workspace
-from pipeline.run import open_input, workspace_for
+from pipeline.run import workspace_for
 from pipeline.storage.credentials import plain_errors, redact
 
 

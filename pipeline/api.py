@@ -10,10 +10,11 @@ import dask.array as da
 from engine.noise import NoiseModel
 from pipeline.errors import InputError
 from pipeline.job.cautions import cautions
+from pipeline.job.inputs import guessed, measure_noise, plan_for, with_hints
 from pipeline.job.progress import Progress
 from pipeline.job.settings import Job, make_job
 from pipeline.repair.arrays import repaired_array, with_array
-from pipeline.run import guessed, measure_noise, plan_for, run_job, with_hints
+from pipeline.run import run_job
 from pipeline.schedule.arrays import array_image, as_array, denoise_dask, denoise_numpy
 from pipeline.schedule.plan import make_plan
 from pipeline.schedule.treatment import Treatment

@@ -18,25 +18,21 @@ from numpy.typing import NDArray
 from engine.jit import on_compile
 from engine.noise import NoiseModel
 from pipeline.errors import InputError
-from pipeline.formats import Target, check_output, default_output, open_source, write_output
-from pipeline.image import Image, Source
-from pipeline.image.guesses import with_guesses
+from pipeline.formats import Target, check_output, default_output, write_output
+from pipeline.image import Source
 from pipeline.image.planes import channel_count, megapixels, whole
 from pipeline.job.cautions import cautions
-from pipeline.job.file import ESTIMATES
+from pipeline.job.inputs import measure_noise, open_and_guess, open_input, plan_for
 from pipeline.job.progress import Progress
 from pipeline.job.report import Reused, describe_job, with_timing
 from pipeline.job.settings import Job
-from pipeline.noise import find_noise
-from pipeline.noise.model_file import load_model
-from pipeline.repair import count_changes, repaired, unfilled
-from pipeline.repair.hints import hints
+from pipeline.repair import count_changes
 from pipeline.resume.fingerprint import fingerprint
 from pipeline.resume.workspace import OutputState, Workspace
 from pipeline.schedule.cluster import Task, denoise_on_cluster, find_cluster
 from pipeline.schedule.machine import release_free_memory
 from pipeline.schedule.orders import Orders
-from pipeline.schedule.plan import Plan, make_plan
+from pipeline.schedule.plan import Plan
 from pipeline.schedule.regions import denoise_regions
 from pipeline.schedule.staging import Staged
 from pipeline.schedule.treatment import Treatment
@@ -103,36 +99,6 @@ def output_state(path: str, job: Job) -> OutputState:
         return workspace_for(open_input(path, job), job).state()
 
 
-def open_input(path: str | Place, job: Job) -> Source:
-    with plain_errors(path):
-        return open_source(path, series=job.series, axes=job.axes, nodata=job.nodata)
-
-
-def open_and_guess(path: str | Place, job: Job) -> Source:
-    """The input as it is denoised. Unlike `open_input`, this may read a few pixels."""
-    source = open_input(path, job)
-    with plain_errors(path):
-        return replace(source, images=tuple(with_hints(guessed(image, job), job) for image in source.images))
-
-
-def guessed(image: Image, job: Job) -> Image:
-    channels = len(job.sigma) if job.sigma and len(job.sigma) > 1 else None
-    if job.noise not in ESTIMATES:
-        model = job.noise if isinstance(job.noise, NoiseModel) else load_model(job.noise, image.name)
-        channels = len(model.channels)
-    return with_guesses(image, channels=channels, samples_are_stated="S" in (job.axes or "").upper())
-
-
-def with_hints(image: Image, job: Job) -> Image:
-    """A job that is told that there is no noise is a conversion, and needs none."""
-    found = hints(image, job.repair) if job.sigma is None or any(job.sigma) else ()
-    return replace(image, assumptions=(*image.assumptions, *found))
-
-
-def plan_for(image: Image, job: Job) -> Plan:
-    return make_plan(repaired(image, job.repair, job.dtype), job)
-
-
 def workspace_for(source: Source, job: Job) -> Workspace:
     return Workspace(_output(source, job), job.overwrite, fingerprint(source, job))
 
@@ -151,10 +117,6 @@ def prepare_run(path: str, job: Job) -> Run:
         warnings = check_output(source, target)
         warnings += workspace.check(source)
     return Run(source, job, plans, workspace, target, list(map(redact, warnings)), started)
-
-
-def measure_noise(image: Image, job: Job, threads: int = 1) -> NoiseModel:
-    return find_noise(unfilled(image), sigma=job.sigma, noise=job.noise, threads=threads)
 
 
 @_step

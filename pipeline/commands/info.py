@@ -12,10 +12,11 @@ from engine.noise import NoiseModel
 from engine.stage import Stage, Tile
 from pipeline.formats import check_output
 from pipeline.image.planes import megapixels, whole
+from pipeline.job.inputs import measure_noise, open_and_guess, plan_for
 from pipeline.job.progress import Progress
 from pipeline.job.report import describe_job
 from pipeline.job.settings import Job
-from pipeline.run import COMPILING, measure_noise, open_and_guess, plan_for, target_for
+from pipeline.run import COMPILING, target_for
 from pipeline.schedule.machine import core_count
 from pipeline.storage.credentials import plain_errors, redact
 

@@ -35,8 +35,9 @@ class Sidecars:
     omitted: tuple[str, ...] = ()
 
     def added_to(self, source: Source) -> Source:
-        """Outputs store a digest of `files`, so the lesser sidecars cannot join them."""
-        files = (*source.files, *filter(None, (self.mask, self.world, self.aux)))
+        """Released outputs store a digest of `files`, so which sidecars are among them cannot change."""
+        counted = (self.mask, self.world, self.aux) if len(source.images) == 1 else ()
+        files = (*source.files, *filter(None, counted))
         tags = (source.images[0].metadata.georeference or Georeference()).tiff_tags
         gave = {".rpb": has_rpcs(tags), "_rpc.txt": has_rpcs(tags), ".tab": has_position(tags)}
         unread = [

@@ -46,10 +46,10 @@ def open_tiff(path: Place, series: int | None = None) -> Source:
                 try:
                     with first_page(found[number], tiff) as key:
                         stated, masked = stated_meaning(key), found[number].mask is not None
-                        # GDAL shows a file's first image, and that is what sidecars describe.
-                        if number == 0:
+                        # Sidecars describe the one image that GDAL shows.
+                        if not images:
                             sidecars = find_sidecars(path, has_mask=masked, is_placed=stated.is_placed)
-                        own = Sidecars() if number else sidecars
+                        own = Sidecars() if images else sidecars
                         images.append(_image(path, number, tiff, found[number], key, stated, own))
                 except InputError as error:
                     if len(found) == 1:

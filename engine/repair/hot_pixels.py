@@ -33,7 +33,7 @@ def least_height(windows: Floats) -> float:
     common = (
         np.quantile(np.where(is_lone, abs(signed[..., 1:-1, 1:-1]), 0), 1 - _MOST_HOT) if is_lone.any() else 0
     )
-    return float(max(SIGMAS * step, 2 * common))
+    return max(SIGMAS * float(step), 2 * float(common))
 
 
 def find_hot_pixels(plane: Floats, least: float, sigmas: float = SIGMAS) -> tuple[Any, Any, Floats]:

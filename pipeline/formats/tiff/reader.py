@@ -41,7 +41,7 @@ def open_tiff(path: Place, series: int | None = None) -> Source:
             found, files, omitted = _ome_series(path) if ome else _other_series(path, tiff)
             if not found:
                 raise InputError(f"{path} holds no image, only masks or previews. Give the image's own file.")
-            images, sidecars = [], Sidecars()
+            images, sidecars = list[Image](), Sidecars()
             for number in choose_series(path, range(len(found)), series):
                 try:
                     with first_page(found[number], tiff) as key:

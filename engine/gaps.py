@@ -9,7 +9,7 @@ from engine.simd import Array
 from engine.stage import Covariance, Planes, Tile, checked
 
 _REACH = 8
-_FAR = -1e5  # in σ: like no real patch, so what lies beyond the reach is never matched with valid pixels
+FAR = -1e5  # in σ: like no real patch, so what lies beyond the reach is never matched with valid pixels
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class FillGaps:
         planes = checked(noisy, tile, self.halo)
         for _ in ("along rows", "along columns"):
             planes = np.ascontiguousarray(_mirror_into_gaps(planes).swapaxes(1, 2))
-        planes[np.isnan(planes)] = _FAR
+        planes[np.isnan(planes)] = FAR
         return planes
 
     def working_bytes(self, channels: int, height: int, width: int) -> int:

@@ -36,3 +36,7 @@ class Method(ABC):
     @abstractmethod
     def stages(self) -> Sequence[Stage]:
         """The passes to run, in order. The last one's estimate is the result."""
+
+    def line_stages(self) -> Sequence[Stage]:
+        """The passes for a plane that is only a row or a column, if `stages` cannot denoise one."""
+        return ()

@@ -1,5 +1,6 @@
 """The parameters and presets of BM3D and its variants."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -7,6 +8,8 @@ from engine.bm3d.groups import LARGEST_RADIUS, PATCH
 from engine.bm3d.stage import Bm3dStage
 from engine.method import parameter
 from engine.multiscale import MultiScale
+from engine.nlm.method import Nlm
+from engine.stage import Stage
 
 _GROUP_SIZES = (1, 2, 4, 8, 16, 32)
 _PATCH_TRANSFORMS = ("bior1.5", "dct")
@@ -49,6 +52,10 @@ class Bm3dBasic(MultiScale):
             chessboard=self.grid == "chessboard",
         )
         return (hard,)
+
+    def line_stages(self) -> Sequence[Stage]:
+        """A line's mirror images would fill each group with copies of one patch, which share their noise."""
+        return Nlm().stages()
 
 
 @dataclass(frozen=True)

@@ -24,8 +24,12 @@ def measure_bias(blocks: Blocks, curve: Curve, noise: Floats) -> Points:
     """
     if abs(curve.gain) < curve.unit / 4:
         return ()
-    stable = curve.stabilise(blocks.pixels)
-    mean, spread = stable.mean(axis=1), stable.var(axis=1)
+    mean, spread = (
+        curve.stabilise(blocks.mean),
+        blocks.power.mean(axis=1) / curve.sigma(blocks.mean).clip(1e-30) ** 2,
+    )
+    stable = curve.stabilise(blocks.pixels[dim := abs(mean) < REACH])
+    mean[dim], spread[dim] = stable.mean(axis=1), stable.var(axis=1)
     bias = blocks.mean - curve.restore(mean)
     # A block's own spread is what causes the bias, so only its neighbours may judge its flatness.
     busyness, points = blocks.around(spread), []
@@ -54,6 +58,16 @@ def tabulate_bias(curve: Curve, measured: Points) -> Floats:
         stable, bias = np.append(stable[far], at), np.append(bias[far], values)
     order = np.argsort(stable)
     return np.interp(KNOTS, stable[order], bias[order])
+
+
+def speckle_ratio(curve: Curve) -> float:
+    """The bias of speckle over the signal, for the gamma distribution of an intensity."""
+    if not curve.speckle:
+        return 0.0
+    from scipy.special import digamma, polygamma  # slow to import
+
+    looks = np.geomspace(1e6, 0.3, 300)
+    return float(np.interp(curve.speckle**2, polygamma(1, looks), looks / np.exp(digamma(looks)) - 1))
 
 
 def _poisson_gaussian_bias(curve: Curve) -> tuple[Floats, Floats]:

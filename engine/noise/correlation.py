@@ -21,8 +21,15 @@ _LAG_TO_POWER = np.array([np.diag(DCT @ (abs(_LAGS - _LAGS[:, None]) == lag) @ D
 _WIDTHS = np.array([0.2, 0.6, 0.9, 1.25, 1.7, 2.2, 3, 5, 1.2, 1.2])
 _PITCHES = np.array([0, 0, 0, 0, 0, 0, 0, 0, 0.5, 1]) * np.pi
 _PROFILES = np.exp(-0.5 * (_LAGS / _WIDTHS[:, None]) ** 2) * np.cos(_PITCHES[:, None] * _LAGS)
+# And the mean of two neighbours, which a shift by half a pixel leaves.
+_PROFILES = np.vstack([_PROFILES, np.maximum(1 - _LAGS / 2, 0)])
+_WIDTHS = np.append(_WIDTHS, 0.85)
 _SHAPES = np.einsum("ay,bx->abyx", _PROFILES, _PROFILES).reshape(-1, SIDE, SIDE)
 _NARROW, _WIDE = np.minimum.outer(_WIDTHS, _WIDTHS).ravel(), np.maximum.outer(_WIDTHS, _WIDTHS).ravel()
+_PENALTIES = 0.03 * (_NARROW + _WIDE - 2 * _WIDTHS[0]) + 0.2 * (
+    (_WIDTHS[-1] == _NARROW) | (_WIDTHS[-1] == _WIDE)
+)
+"""Ties go to narrow shapes. The mean of two neighbours is a last resort, as texture resembles it."""
 _FAINT = 0.04
 
 
@@ -38,20 +45,34 @@ def fit_covariance(spectrum: Spectrum) -> Floats:
     texture = [np.maximum(spectrum.busy - spectrum.flat, 0) * (1 - spectrum.purity), RADIUS**-4]
     design = (np.vstack([coefficient_variances(_SHAPES), *texture]) / spectrum.flat * spectrum.purity).T
     norms = np.linalg.norm(design, axis=0) + 1e-30
-    # One more equation, which breaks ties in favour of texture and of narrow shapes.
-    penalty = np.append(0.03 * (_NARROW + _WIDE - 2 * _WIDTHS[0]), [0, 0])
+    # One more equation, which breaks ties in favour of texture.
+    penalty = np.append(_PENALTIES, [0, 0])
     amounts = nnls(np.vstack([design / norms, penalty]), np.append(spectrum.purity, 0), maxiter=10_000)[0]
     covariance = np.einsum("s,syx->yx", _without_scene((amounts / norms)[: len(_SHAPES)]), _SHAPES)
-    return covariance if _explains(covariance, spectrum) else np.zeros_like(covariance)
+    return covariance * _credit(covariance, spectrum)
 
 
-def _explains(covariance: Floats, spectrum: Spectrum) -> bool:
+def fit_as_noise(power: Floats) -> Floats:
+    """The covariance that comes nearest to a spectrum which is known to hold little but noise."""
+    from scipy.optimize import nnls
+
+    # What JPEG has wiped out is not worth following.
+    unit = np.maximum(power, 1e-3 * power.max())
+    design = (coefficient_variances(_SHAPES) / unit).T
+    norms = np.linalg.norm(design, axis=0)
+    amounts = nnls(np.vstack([design / norms, 0.01 * _WIDE]), np.append(power / unit, 0), maxiter=10_000)[0]
+    return np.einsum("s,syx->yx", amounts / norms, _SHAPES)
+
+
+def _credit(covariance: Floats, spectrum: Spectrum) -> float:
     """Noise reaches every frequency, and is the larger part of many. A smooth covariance must explain half
     of them, since a smooth scene leaks into all."""
     broad = np.median(spectrum.flat) > 1e-11 * spectrum.flat.mean()
-    smooth = max(covariance[0, 1], covariance[1, 0]) > 0.5 * covariance[0, 0]
+    needed = np.interp(
+        max(covariance[0, 1], covariance[1, 0]) / (covariance[0, 0] + 1e-30), [0.45, 0.65], [0.3, 0.5]
+    )
     explained = np.mean(coefficient_variances(covariance) > spectrum.flat / 2)
-    return bool(broad and explained > (0.5 if smooth else 0.3))
+    return float(broad * np.interp(explained - needed, [-0.12, -0.02], [0, 1]))
 
 
 def _without_scene(amounts: Floats) -> Floats:

@@ -12,16 +12,23 @@ _SLOPE_COST = 3
 
 
 def fit_curve(levels: Levels, with_gain: bool) -> Curve:
-    """The noise before any clipping.
+    """The noise before any clipping."""
+    return _best_fit(levels, with_gain)[1]
 
-    Pixels at the lowest value were either clipped or caught no photon. The better fit decides.
-    """
+
+def line_cost(levels: Levels, with_gain: bool) -> float:
+    """How badly the best line fits."""
+    return float(_best_fit(levels, with_gain)[0])
+
+
+def _best_fit(levels: Levels, with_gain: bool) -> tuple[float, Curve]:
+    """Pixels at the lowest value were either clipped or caught no photon. The better fit decides."""
     fits = []
-    for clipped in (levels.saturated, levels.saturated + levels.floored):
+    for clipped in (levels.saturated, levels.saturated + levels.floored)[: 1 + levels.floored.any()]:
         kept = np.interp(clipped, *_CLIPPING)
         doubt = np.hypot(0.2 * (1 - kept), np.minimum(0.2 * levels.texture, 0.5))
         fits.append(_fit_line(levels, levels.variance / kept, np.hypot(levels.error, doubt), with_gain))
-    return min(fits, key=lambda fit: fit[0])[1]
+    return min(fits, key=lambda fit: fit[0])
 
 
 def _fit_line(levels: Levels, variance: Floats, error: Floats, with_gain: bool) -> tuple[float, Curve]:

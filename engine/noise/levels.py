@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from engine.noise.blocks import HALVES, RADIUS, Blocks, Indices
+from engine.noise.blocks import HALVES, RADIUS, Blocks, Indices, weighted_mean
 from engine.noise.curve import Floats
 from engine.noise.spectrum import Spectrum
 
@@ -51,27 +51,29 @@ def bin_by_mean(blocks: Blocks) -> list[Indices]:
 
 def measure_levels(blocks: Blocks, bins: list[Indices], expected: Floats, spectrum: Spectrum) -> Levels:
     """Measure the flattest blocks of each bin, at the frequencies where they hold the least texture."""
-    busyness = blocks.busyness(blocks.power / expected[:, None], spectrum.texture_weights)
-    points, noise_weights = [], spectrum.noise_weights
-    for members in bins:
-        few = int(np.clip(_FLAT_BLOCKS * blocks.overlap, 0.1 * len(members), 0.5 * len(members)))
+    busyness = blocks.busyness(expected, spectrum.texture_weights)
+    counts = np.array([np.clip(_FLAT_BLOCKS * blocks.overlap, 0.1 * len(m), 0.5 * len(m)) for m in bins], int)
+    points = []
+    for members, few in zip(bins, counts, strict=True):
         flat = members[np.argsort(busyness[:, members], kind="stable")[:, :few]]
-        power = np.where(HALVES[0], *(blocks.power[flat] / spectrum.flat).mean(axis=1)) + 1e-30
-        weights = _without_excess(power, noise_weights)
-        variance = np.average(power, weights=weights)
-        texture = max(np.average(power, weights=RADIUS**-2) / variance - 1, 0)
-        error = np.sqrt(
-            2 * blocks.overlap / few * (weights**2).sum() / weights.sum() ** 2 + _SYSTEMATIC_ERROR**2
-        )
-        means = blocks.mean[flat]
-        shares = blocks.clipped[:, flat].mean(axis=(1, 2))
-        points.append((means.mean(), variance, error, texture, *shares, (means.min(), means.max())))
-    return Levels(*map(np.array, zip(*points, strict=True)))
+        means, shares = blocks.mean[flat], blocks.clipped[:, flat].mean(axis=(1, 2))
+        points.append((blocks.power[flat].mean(axis=1), means.mean(), *shares, (means.min(), means.max())))
+    halves, mean, floored, saturated, ends = map(np.array, zip(*points, strict=True))
+    power = np.where(HALVES[0], halves[:, 0], halves[:, 1]) / spectrum.flat + 1e-30
+    weights = _without_excess(power, spectrum.noise_weights)
+    variance = _average(power, weights)
+    texture = np.maximum(weighted_mean(power, RADIUS**-2) / variance - 1, 0)
+    chance = 2 * blocks.overlap / counts * _average(weights, weights) / weights.sum(axis=1)
+    return Levels(mean, variance, np.sqrt(chance + _SYSTEMATIC_ERROR**2), texture, floored, saturated, ends)
 
 
 def _without_excess(power: Floats, weights: Floats) -> Floats:
     """Lower the weights of frequencies that stand out in one bin, as where only bright blocks hold spots."""
-    smooth, lowered = np.einsum("jk,k->j", _NEARBY, power), weights
+    smooth, lowered = np.einsum("jk,bk->bj", _NEARBY, power), np.broadcast_to(weights, power.shape)
     for _ in range(5):
-        lowered = weights * np.minimum(1.2 * np.average(smooth, weights=lowered) / smooth, 1) ** 2
+        lowered = weights * np.minimum(1.2 * _average(smooth, lowered)[:, None] / smooth, 1) ** 2
     return lowered
+
+
+def _average(values: Floats, weights: Floats) -> Floats:
+    return (values * weights).sum(axis=1) / weights.sum(axis=1)

@@ -1,12 +1,13 @@
 """The noise of an image: what users see, save and reuse."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from engine.noise import stored
 from engine.noise.channel import ChannelNoise
 from engine.noise.colour import ColourNoise
+from engine.noise.patterns import site_shape
 from engine.noise.stabiliser import Stabiliser
 
 
@@ -16,30 +17,60 @@ class NoiseModel:
 
     channels: tuple[ChannelNoise, ...]
     colours: tuple[ColourNoise, ...] = ()
+    mosaic: bool = False
+    """Each site of a 2×2 cell has its own colour, and is denoised as a plane of its own."""
+    spots: bool = False
+    """Whether faint spots are given back the light that denoising took."""
+    version: int = stored.FORMAT_VERSION
+    """A model that was read keeps its format, and with that its meaning and its digest."""
 
     def to_dict(self) -> dict[str, Any]:
         """The model as JSON values, which `from_dict` and `--noise FILE.json` read."""
-        return stored.write(self.channels, self.colours)
+        return stored.write(**vars(self))
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> "NoiseModel":
         """Undo `to_dict`. Raises ValueError, naming what is wrong."""
-        return cls(*stored.read(values))
+        return cls(**stored.read(values))
 
     def describe(self) -> str:
         """A line for each channel."""
-        lines = [_describe(channel) for channel in self.channels]
-        if len(lines) == 1:
-            return lines[0]
-        return "\n".join(f"channel {index}: {line}" for index, line in enumerate(lines))
+        return _by_channel([_describe(channel) for channel in self.channels])
+
+    def for_shape(self, shape: tuple[int, ...]) -> "NoiseModel":
+        """For an image with these stack axes, height and width: without variation that was another's."""
+        shape = site_shape(shape) if self.mosaic else shape
+        channels = (
+            replace(channel, variation=channel.variation.for_shape(shape) or None)
+            if channel.variation
+            else channel
+            for channel in self.channels
+        )
+        return replace(self, channels=tuple(channels))
+
+    def groups(self, channels: tuple[int, ...]) -> list[tuple[int, ...]]:
+        """Which of these channels, one or the three of a colour image, are filtered together."""
+        apart = any(colour.apart and colour.channels == channels for colour in self.colours)
+        return [(channel,) for channel in channels] if apart else [channels]
 
     def stabiliser(self, channels: Sequence[int], strength: float) -> Stabiliser | None:
         """For one channel, or the three of a colour image. None if there is no noise to remove."""
         chosen = [self.channels[index] for index in channels]
         if not any(channel.sigma * strength for channel in chosen):
             return None
-        colour = next((colour for colour in self.colours if colour.channels == tuple(channels)), None)
+        colour = next((c for c in self.colours if c.channels == tuple(channels) and not c.apart), None)
         return Stabiliser(chosen, colour, strength)
+
+
+def describe_checks(model: NoiseModel) -> str:
+    """A line for each channel that was checked."""
+    return _by_channel([channel.check.describe() if channel.check else "" for channel in model.channels])
+
+
+def _by_channel(lines: Sequence[str]) -> str:
+    if len(lines) == 1:
+        return lines[0]
+    return "\n".join(f"channel {index}: {line}" for index, line in enumerate(lines) if line)
 
 
 def _describe(channel: ChannelNoise) -> str:
@@ -49,6 +80,16 @@ def _describe(channel: ChannelNoise) -> str:
     if curve.gain:
         text += f" at level {channel.level:.5g}, gain {curve.gain:.3g}"
         text += f", read noise {curve.read_noise:.3g} at offset {curve.offset:.5g}"
+    if curve.speckle:
+        text = f"speckle, with a σ of {curve.speckle:.3g} in the logarithm"
+    if channel.sparse:
+        rate = (channel.level - curve.offset) / curve.gain
+        text = f"sparse counts, {rate:.2g} a pixel, gain {curve.gain:.3g}"
+    if channel.rician:
+        text = f"Rician, {text}"
+    if variation := channel.variation:
+        parts = {"place": variation.place, "plane": variation.stack or variation.cycle}
+        text += f", varying with {' and '.join(name for name, part in parts.items() if part)}"
     along_y = channel.correlation[1][0] if len(channel.correlation) > 1 else 0
     along_x = channel.correlation[0][1] if len(channel.correlation[0]) > 1 else 0
     if along_x or along_y:

@@ -1,10 +1,10 @@
 """How the noise is shared among frequencies."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
-from engine.noise.blocks import HALVES, RADIUS, Blocks
+from engine.noise.blocks import HALVES, RADIUS, Blocks, Indices
 from engine.noise.curve import Floats
 
 _FLAT_BLOCKS = 150
@@ -40,11 +40,30 @@ FIRST_GUESS = Spectrum(np.ones_like(RADIUS), np.ones_like(RADIUS))
 
 def measure_spectrum(blocks: Blocks, variance: Floats, guess: Spectrum) -> Spectrum:
     """The spectrum, in units of each block's noise `variance`."""
-    power, count = blocks.power / variance[:, None], len(blocks)
+    order = np.argsort(blocks.busyness(variance, guess.texture_weights), kind="stable")
+    overall, bright = _among(blocks, variance, order), blocks.mean > blocks.mean.mean()
+    if bright.sum() < 2 * _FLAT_BLOCKS * blocks.overlap:
+        return overall
+    # The flattest blocks tend to be background, whose noise may run another way, as streaks do in CT's air.
+    # Then the subject counts, unless it differs merely by a slope or is far coarser, as with texture.
+    subject = _among(blocks, variance, order[bright[order]].reshape(2, -1))
+    ratios = np.log(subject.flat / overall.flat)[RADIUS > 3]
+    slope = np.polyval(np.polyfit(RADIUS[RADIUS > 3], ratios, 1), RADIUS[RADIUS > 3])
+    share = np.interp(np.std(ratios - slope), [0.3, 0.5], [0, 1])
+    fineness = np.average(RADIUS, weights=subject.flat) / np.average(RADIUS, weights=overall.flat)
+    share *= np.interp(fineness, [0.6, 0.75], [0, 1])
+    return Spectrum(
+        *(share * a + (1 - share) * b for a, b in zip(astuple(subject), astuple(overall), strict=True))
+    )
+
+
+def _among(blocks: Blocks, variance: Floats, order: Indices) -> Spectrum:
+    """`order` ranks the blocks for each half, the flattest first."""
+    count = order.shape[1]
     few = int(np.clip(_FLAT_BLOCKS * blocks.overlap, 0.05 * count, 0.4 * count))
-    order = np.argsort(blocks.busyness(power, guess.texture_weights), kind="stable")
     flat, busy = (
-        np.where(HALVES[0], *power[chosen].mean(axis=1))
+        np.where(HALVES[0], *np.einsum("hbk,hb->hk", blocks.power[chosen], 1 / variance[chosen]))
+        / chosen.shape[1]
         for chosen in (order[:, :few], order[:, int(0.4 * count) : int(0.8 * count)])
     )
     floor = 1e-12 * flat.mean() + 1e-30

@@ -9,6 +9,7 @@ from tqdm import tqdm
 
 from engine.jit import on_compile
 from engine.noise import NoiseModel
+from engine.noise.model import describe_checks
 from engine.stage import Stage, Tile
 from pipeline.formats import check_output
 from pipeline.image.planes import megapixels, whole
@@ -47,7 +48,7 @@ def inspect_job(path: str, job: Job, progress: Progress) -> dict[str, Any]:
 def format_info(info: dict[str, Any]) -> str:
     rows = [("Input", info["input"])]
     for image in info.get("images", [info]):
-        plan, noise = image["plan"], NoiseModel.from_dict(image["noise"]).describe()
+        plan, model = image["plan"], NoiseModel.from_dict(image["noise"])
         rows += [
             (
                 "Image",
@@ -55,8 +56,11 @@ def format_info(info: dict[str, Any]) -> str:
             ),
             (
                 "Noise",
-                "none, so the image would pass through unchanged" if image["passed_through"] else noise,
+                "none, so the image would pass through unchanged"
+                if image["passed_through"]
+                else model.describe(),
             ),
+            *(("Check", text) for text in [describe_checks(model)] if text),
             ("Regions", f"{plan['regions']} of {_by(plan['region'])}, with a halo of {plan['halo']} px"),
             ("Tiles", f"up to {plan['tile']} px a side, {plan['workers']} at a time"),
         ]

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from engine.noise import NoiseModel
 from pipeline.job.settings import Job
+from pipeline.noise.doubts import doubts
 from pipeline.schedule.plan import Plan
 
 _FEW_STEPS = 10
@@ -16,6 +17,7 @@ def cautions(plans: Sequence[Plan], noises: Sequence[NoiseModel], job: Job) -> l
 
 
 def _for_image(plan: Plan, noise: NoiseModel, job: Job) -> Iterator[str]:
+    yield from doubts(plan.image, noise)
     faint = (c.sigma > 0 and (c.sigma < 1 or abs(c.level) < _FEW_STEPS) for c in noise.channels)
     if plan.dtype.kind != "f" and any(faint):
         yield (

@@ -10,7 +10,7 @@ from pipeline.errors import InputError
 
 _FORMAT_VERSION = 1
 
-ESTIMATES = ("auto", "gaussian", "poisson-gaussian")
+ESTIMATES = ("auto", "gaussian", "poisson-gaussian", "speckle", "rician")
 """The values of `noise` that are not paths."""
 
 

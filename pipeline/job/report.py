@@ -64,7 +64,8 @@ def with_timing(description: dict[str, Any], seconds: float, reused: Reused) -> 
 
 
 def _describe_image(stored: Image, plan: Plan, noise: NoiseModel, job: Job) -> dict[str, Any]:
-    noiseless = Treatment(plan.image, noise, job.strength).noiseless_channels
+    treatment = Treatment(plan.image, noise, job.strength)
+    noiseless = treatment.noiseless_channels
     return {
         "name": plan.image.name,
         "shape": list(plan.image.shape),
@@ -76,7 +77,7 @@ def _describe_image(stored: Image, plan: Plan, noise: NoiseModel, job: Job) -> d
         "passed_through": len(noiseless) == channel_count(plan.image) and not job.repair,
         "plan": {
             "tile": plan.tile,
-            "halo": plan.reach,
+            "halo": treatment.settle(plan).reach,
             "region": list(map(min, plan.region, plan.image.shape)),
             "regions": plan.region_count,
             "regions_in_flight": plan.regions_in_flight,

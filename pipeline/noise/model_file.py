@@ -22,7 +22,7 @@ def load_model(path: str, image_name: str = "") -> NoiseModel:
     except (OSError, ValueError, ImportError) as error:
         raise InputError(
             f"Cannot read the noise model {path}: {getattr(error, 'strerror', None) or error}. "
-            "--noise takes auto, gaussian, poisson-gaussian or a JSON file."
+            "--noise takes auto, gaussian, poisson-gaussian, speckle, rician or a JSON file."
         ) from error
     try:
         # Given bytes, json detects UTF-8, UTF-16 and their byte-order marks.

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from engine.noise import Layout
 from pipeline.image import Image
 from pipeline.image.planes import channel_count, plane_shape, read_planes, stack_axes, whole
 
@@ -28,20 +29,39 @@ Cell = tuple[int, int, int]
 Floats = NDArray[np.floating[Any]]
 
 
-def read_sample(image: Image, windows: int = 256) -> Floats:
+def read_sample(image: Image, windows: int | None = None) -> tuple[Floats, Layout]:
     """(channels, windows, y, x) floats, NaN where invalid: about as many pixels as `windows` of 64×64."""
-    windows = min(windows, max(_MOST_VALUES // (channel_count(image) * _SIDE**2), _BATCH))
+    shape = stacked_shape(image)
+    windows = min(
+        windows or _windows_for(image), max(_MOST_VALUES // (channel_count(image) * _SIDE**2), _BATCH)
+    )
     if math.prod(image.shape) <= windows * _SIDE**2 * channel_count(image):
-        return read_planes(image, whole(image)).swapaxes(0, 1)
+        return read_planes(image, whole(image)).swapaxes(0, 1), Layout.of_planes(shape)
 
     sampler = _Sampler(image, windows)
-    sampler.take(_spread(sampler.grid, windows * 3 // 4))
+    # Two opposite corners touch every border, which is where fill values are.
+    last = sampler.grid[0] - 1, sampler.grid[1] - 1, sampler.grid[2] - 1
+    sampler.take([*_spread(sampler.grid, windows * 3 // 4), (0, 0, 0), last])
     if not sampler.found:
         sampler.take(sampler.search()[:_BATCH])
     # The rest is spent beside the windows of most contrast, which is where a slide has its tissue.
     for _ in range(windows // _BATCH):
         sampler.take(islice(sampler.frontier(), min(_BATCH, windows - len(sampler.found))))
-    return np.stack([window for _, window in sampler.found.values()] or [sampler.blank], axis=1)
+    # A blank window tells nothing of the noise, but may be all that shows a fill value.
+    kept = {cell: window for cell, (_, window) in sampler.found.items()} | sampler.blank
+    corners = [(cell[0], *(span.start for span in sampler.spans(cell))) for cell in kept]
+    return np.stack(list(kept.values()), axis=1), Layout(shape, np.array(corners))
+
+
+def _windows_for(image: Image) -> int:
+    """Measuring a pixel takes nearly as long as denoising it, and longer in colour, so a share must do."""
+    total = math.prod(stacked_shape(image)) // _SIDE**2
+    return min(max(total // 12, 84) if image.colour else max(total // 6, 160), 256)
+
+
+def stacked_shape(image: Image) -> tuple[int, ...]:
+    """The lengths of the axes that stack planes, but for those of 1, then the height and the width."""
+    return *(image.shape[axis] for axis in stack_axes(image) if image.shape[axis] > 1), *plane_shape(image)
 
 
 class _Sampler:
@@ -57,7 +77,7 @@ class _Sampler:
         self._seen: set[Cell] = set()
         self.grid = math.prod(self._stack), -(-height // self._tall), -(-width // self._wide)
         self.found: dict[Cell, tuple[float, Floats]] = {}
-        self.blank: Floats = np.full((channel_count(image), 1, 1), np.nan)
+        self.blank: dict[Cell, Floats] = {}
 
     def take(self, cells: Iterable[Cell]) -> None:
         new = [cell for cell in dict.fromkeys(cells) if cell not in self._seen]
@@ -65,8 +85,8 @@ class _Sampler:
         for cell, window in zip(new, self._map(self._read, new), strict=True):
             if contrast := _contrast(window):
                 self.found[cell] = contrast, window
-            elif np.isnan(self.blank).all():
-                self.blank = window
+            elif all(np.isnan(other).all() for other in self.blank.values()):
+                self.blank = {cell: window}
 
     def frontier(self) -> Iterable[Cell]:
         """The unread neighbours of what was found, those of most contrast first."""
@@ -77,7 +97,7 @@ class _Sampler:
 
     def search(self) -> list[Cell]:
         """Look for anything at all, in wider reads. They cost little more, since whole chunks are decoded."""
-        span = 8 if len(self.blank) <= 8 else 2
+        span = 8 if channel_count(self._image) <= 8 else 2
         planes, rows, columns = self.grid
 
         def look(area: Cell) -> list[Cell]:
@@ -101,12 +121,18 @@ class _Sampler:
         with ThreadPoolExecutor(4) as pool:
             return list(pool.map(read, cells))
 
-    def _read(self, cell: Cell, span: int = 1) -> Floats:
+    def spans(self, cell: Cell, span: int = 1) -> list[slice]:
         """A square of `span` windows. At the plane's far edges it moves back to stay whole."""
-        image, spans = self._image, []
-        for index, side, length in zip(cell[1:], (self._tall, self._wide), plane_shape(image), strict=True):
+        spans = []
+        for index, side, length in zip(
+            cell[1:], (self._tall, self._wide), plane_shape(self._image), strict=True
+        ):
             stop = min((index + span) * side, length)
             spans.append(slice(max(stop - span * side, 0), stop))
+        return spans
+
+    def _read(self, cell: Cell, span: int = 1) -> Floats:
+        image, spans = self._image, self.spans(cell, span)
         if self._loaded is not None:
             return self._loaded[cell[0], :, spans[0], spans[1]]
         box = list(whole(image))

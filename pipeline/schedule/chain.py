@@ -1,11 +1,11 @@
-"""One region as a dask graph: stabilise, fill the gaps, a `map_overlap` for each stage, and restore.
+"""One region as a dask graph: stabilise and fill the gaps, a `map_overlap` for each stage, and restore.
 
 Every array in the graph is (planes, channels, y, x), and has one chunk for each tile. The rim that later
 stages need around the region is folded into the edge chunks, and each stage uses up its share of it.
 """
 
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -14,20 +14,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from engine.brightness import KeepBrightness
-from engine.gaps import FillGaps
-from engine.stage import Covariance, Planes, Stage, Tile
+from engine.gaps import FAR, FillGaps
+from engine.noise.stabiliser import Place
+from engine.stage import Stage, Tile
 from pipeline.image import Box
-from pipeline.image.planes import empty_planes, plane_shape, read_stored, to_floats
+from pipeline.image.planes import empty_planes, may_have_gaps, plane_shape, read_stored, to_floats
 from pipeline.schedule import flat
 from pipeline.schedule.casting import brightest, cast, unchanged
 from pipeline.schedule.grid import box_shape, cut, widen
 from pipeline.schedule.plan import Plan
-from pipeline.schedule.treatment import Treatment
+from pipeline.schedule.treatment import Treatment, planes_in
 
 Block = NDArray[Any]
 BlockId = tuple[int, int, int, int]
-Estimator = Callable[[Stage, Planes, Planes | None, Tile, Covariance], Planes]
 
+_GAPS = FillGaps()
 _BAND_PIXELS = 32_768
 """Per-pixel steps take so many at a time, which keeps their temporary arrays in cache."""
 
@@ -39,7 +40,10 @@ class Chain:
         self._plan, self._groups = plan, treatment.groups_in(plan.image, box)
         self._batches, *self._tiles = plan.tiles(box)
         self._plane_shape = plane_shape(plan.image)
-        extent = widen(plan.image, box, plan.reach)
+        self._planes, self._stages = planes_in(plan.image, box), treatment.stages(plan, self._groups)
+        self._fills = treatment.fills_in(plan.image, box)
+        gaps = _GAPS.halo if self._fills or may_have_gaps(plan.image) else 0
+        extent = widen(plan.image, box, gaps + sum(stage.halo for stage in self._stages))
         self._origin = [extent[plan.image.axes.index(axis)].start for axis in "YX"]
         self._core = [box[plan.image.axes.index(axis)] for axis in "YX"]
         # A name spares dask from hashing the pixels to make one up. Its cache needs one of each region's own.
@@ -58,34 +62,21 @@ class Chain:
 
     def _graph(self, result: Block) -> da.Array:
         """Each chunk of it is a view of `result`, which its last task fills."""
-        skewed = any(group.stabiliser and group.stabiliser.skewed for group in self._groups)
-        stages = [*self._plan.stages, *[KeepBrightness()] * skewed]
-        rim = sum(stage.halo for stage in stages)
-        if self._valid is None:
-            noisy = self._stabilised(rim)
-        else:
-            gaps = FillGaps()
-            noisy = self._overlap(
-                "fill", _fill, gaps, rim, [(self._stabilised(rim + gaps.halo), rim + gaps.halo)]
-            )
+        rim = sum(stage.halo for stage in self._stages)
+        noisy = da.map_blocks(partial(self._stabilise, rim=rim), **self._layout("stabilise", rim))
         inputs = [(noisy, rim)]
-        for number, stage in enumerate(stages):
+        for number, stage in enumerate(self._stages):
             rim -= stage.halo
-            inputs = [inputs[0], (self._overlap(f"stage{number}", flat.estimate, stage, rim, inputs), rim)]
+            inputs = [inputs[0], (self._overlap(f"stage{number}", stage, rim, inputs), rim)]
         restore = partial(self._restore, noisy_rim=inputs[0][1], region=result)
         return da.map_blocks(restore, noisy, inputs[1][0], **self._layout("restore", 0, self._plan.dtype))
 
-    def _stabilised(self, rim: int) -> da.Array:
-        return da.map_blocks(partial(self._stabilise, rim=rim), **self._layout("stabilise", rim))
-
-    def _overlap(
-        self, name: str, estimator: Estimator, stage: Stage, rim: int, inputs: list[tuple[da.Array, int]]
-    ) -> da.Array:
+    def _overlap(self, name: str, stage: Stage, rim: int, inputs: list[tuple[da.Array, int]]) -> da.Array:
         """Run a stage over arrays with the rims given, leaving `rim`."""
         arrays, rims = zip(*inputs, strict=True)
         # dask's own mirroring would act at the region's edge, and cannot reach past a tiny array.
         return da.map_overlap(
-            partial(self._run_stage, estimator=estimator, stage=stage, rim=rim, input_rims=rims),
+            partial(self._run_stage, stage=stage, rim=rim, input_rims=rims),
             *arrays,
             depth=(0, 0, *(stage.halo if len(tiles) > 1 else 0 for tiles in self._tiles)),
             boundary="none",
@@ -112,37 +103,58 @@ class Chain:
         spans[-1] = slice(spans[-1].start, min(spans[-1].stop + rim, self._plane_shape[axis]))
         return spans
 
-    def _window(self, block_id: BlockId, rim: int) -> list[slice]:
-        return [self._spans(axis, rim)[index] for axis, index in enumerate(block_id[2:])]
+    def _window(self, block_id: BlockId, rim: int, halo: int = 0) -> list[slice]:
+        """A chunk, with as much of a halo as the plane has."""
+        spans = (self._spans(axis, rim)[index] for axis, index in enumerate(block_id[2:]))
+        lengths = zip(spans, self._plane_shape, strict=True)
+        return [slice(max(span.start - halo, 0), min(span.stop + halo, length)) for span, length in lengths]
 
-    def _chunk(self, block_id: BlockId, rim: int, origin: list[int]) -> Box:
+    def _tile(self, window: list[slice]) -> Tile:
+        rows, columns = (range(span.start, span.stop) for span in window)
+        return Tile(rows, columns, self._plane_shape)
+
+    def _chunk(self, block_id: BlockId, rim: int, origin: list[int], halo: int = 0) -> Box:
         """Where a chunk lies in an array of the region that starts at `origin` of the plane."""
-        window = _relative(self._window(block_id, rim), origin)
+        window = _relative(self._window(block_id, rim, halo), origin)
         return self._batches[block_id[0]], self._groups[block_id[1]].channels, *window
 
-    def _read(self, block_id: BlockId, rim: int) -> tuple[Block, Block | None]:
-        """A chunk's stored pixels, and where all channels of its group are valid."""
-        chunk = self._chunk(block_id, rim, self._origin)
-        if self._valid is None:
-            return self._stored[chunk], None
-        return self._stored[chunk], np.asarray(self._valid[chunk].all(axis=1, keepdims=True))
+    def _read(self, block_id: BlockId, rim: int, halo: int = 0) -> tuple[Block, Block | None]:
+        """A chunk's stored pixels, and where all channels of its group are valid, or None for everywhere."""
+        chunk = self._chunk(block_id, rim, self._origin, halo)
+        stored, channels = self._stored[chunk], chunk[1]
+        valid = None if self._valid is None else self._valid[chunk].all(axis=1, keepdims=True)
+        for channel, fill in self._fills:
+            if channels.start <= channel < channels.stop:
+                real = stored[:, channel - channels.start, None] != fill
+                valid = real if valid is None else valid & real
+        return stored, None if valid is None or valid.all() else np.asarray(valid)
 
     def _stabilise(self, *, rim: int, block_id: BlockId) -> Block:
         stabiliser = self._groups[block_id[1]].stabiliser
         stored, valid = self._read(block_id, rim)
         if stabiliser is None:
             return np.broadcast_to(np.float32(0), stored.shape)
+        halo, shape = 0 if valid is None else _GAPS.halo, stored.shape
+        if halo:
+            stored, valid = self._read(block_id, rim, halo)
         if valid is not None and not valid.any():
-            return np.broadcast_to(np.float32(np.nan), stored.shape)
+            return np.broadcast_to(np.float32(FAR), shape)
         noisy = np.empty(stored.shape, np.float32)
-        for band in _bands(stored):
-            noisy[band] = stabiliser.forward(to_floats(stored[band], None if valid is None else valid[band]))
-        return noisy
+        for band, place in self._bands(block_id, rim, halo):
+            pixels = to_floats(stored[band], None if valid is None else valid[band])
+            noisy[band] = stabiliser.forward(pixels, place)
+        if not halo:
+            return noisy
+        window, origin = (
+            self._window(block_id, rim),
+            [span.start for span in self._window(block_id, rim, halo)],
+        )
+        padded, tile = _with_halo(noisy, _relative(window, origin), halo), self._tile(window)
+        return np.stack([_GAPS(planes, None, tile, stabiliser.covariance) for planes in padded])
 
     def _run_stage(
         self,
         *blocks: Block,
-        estimator: Estimator,
         stage: Stage,
         rim: int,
         input_rims: tuple[int, ...],
@@ -159,10 +171,9 @@ class Chain:
             inputs.append(_with_halo(block, _relative(window, origin), stage.halo))
         if isinstance(stage, KeepBrightness) and not stabiliser.skewed:  # It runs for another channel.
             return inputs[1][:, :, stage.halo : -stage.halo, stage.halo : -stage.halo]
-        rows, columns = (range(span.start, span.stop) for span in window)
-        tile = Tile(rows, columns, self._plane_shape)
+        tile = self._tile(window)
         estimates = [
-            estimator(stage, noisy, previous[0] if previous else None, tile, stabiliser.covariance)
+            flat.estimate(stage, noisy, previous[0] if previous else None, tile, stabiliser.covariance)
             for noisy, *previous in zip(*inputs, strict=True)
         ]
         return estimates[0][None] if len(estimates) == 1 else np.stack(estimates)
@@ -181,22 +192,34 @@ class Chain:
         )
         if valid is not None:
             keep |= ~valid
+        if stabiliser and stabiliser.varies:
+            keep |= self._blank(block_id)
         if stabiliser is None or keep.all():
             result[:] = unchanged(stored, dtype, nodata)
             return result
         most = brightest(self._plan.image)
-        for band in _bands(stored):
+        for band, place in self._bands(block_id, 0):
             pixels = to_floats(stored[band], None if valid is None else valid[band])
-            restored = stabiliser.inverse(denoised[band], pixels)
+            restored = stabiliser.inverse(denoised[band], pixels, place)
             # numpy interleaves three times as fast when it is given one channel at a time.
             for channel, rows in enumerate(cast(restored, stored[band], keep[band], dtype, nodata, most)):
                 result[band][channel] = rows
         return result
 
+    def _blank(self, block_id: BlockId) -> Block:
+        """Where the stored pixels are even all around. A factor on σ hides that from the stages."""
+        halo = min(KeepBrightness().halo, sum(stage.halo for stage in self._stages))
+        planes = self._stored[self._chunk(block_id, 0, self._origin)[:2]]
+        return flat.blank(_with_halo(planes, _relative(self._window(block_id, 0), self._origin), halo), halo)
 
-def _fill(stage: Stage, noisy: Planes, previous: Planes | None, tile: Tile, covariance: Covariance) -> Planes:
-    centre = noisy[:, stage.halo :, stage.halo :][:, : tile.shape[0], : tile.shape[1]]
-    return stage(noisy, previous, tile, covariance) if np.isnan(centre).any() else centre
+    def _bands(
+        self, block_id: BlockId, rim: int, halo: int = 0
+    ) -> Iterator[tuple[tuple[int, slice, slice], Place]]:
+        """A few rows of a chunk at a time: where they lie in it, and in the image."""
+        rows, columns = (range(span.start, span.stop) for span in self._window(block_id, rim, halo))
+        for index, plane in enumerate(self._planes[self._batches[block_id[0]]]):
+            for band in cut(slice(0, len(rows)), max(_BAND_PIXELS // len(columns), 1)):
+                yield (index, slice(None), band), (plane, rows[band], columns)
 
 
 def _relative(window: list[slice], origin: list[int]) -> list[slice]:
@@ -213,9 +236,3 @@ def _with_halo(block: Block, window: list[slice], halo: int) -> Block:
     if any(map(any, missing)):
         inside = np.pad(inside, [(0, 0), (0, 0), *missing], mode="symmetric")
     return np.require(inside, requirements=["C", "W"])
-
-
-def _bands(block: Block) -> list[tuple[int, slice, slice]]:
-    planes, _, height, width = block.shape
-    bands = cut(slice(0, height), max(_BAND_PIXELS // width, 1))
-    return [(plane, slice(None), rows) for plane in range(planes) for rows in bands]

@@ -29,6 +29,13 @@ def estimate(
     return centre if flat.all() else np.where(flat, centre, stage(noisy, previous, tile, covariance))
 
 
+def blank(block: NDArray[Any], halo: int) -> NDArray[np.bool_]:
+    """Where (planes, channels, y, x) holds one value throughout the halo, as (planes, 1, y, x) without it."""
+    nowhere = np.zeros([length - 2 * halo for length in block.shape[2:]], bool)
+    found = (_flat_pixels(planes, None, halo) for planes in block)
+    return np.stack([nowhere if flat is None else flat for flat in found])[:, None]
+
+
 def _flat_pixels(noisy: Planes, previous: Planes | None, halo: int) -> NDArray[np.bool_] | None:
     """Where both inputs are one and the same value throughout the halo, or None if that is nowhere."""
     side = 2 * halo + 1

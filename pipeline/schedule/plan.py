@@ -10,10 +10,11 @@ import numpy as np
 
 from engine.brightness import KeepBrightness
 from engine.gaps import FillGaps
+from engine.spots import KeepSpots
 from engine.stage import Stage
 from pipeline.errors import InputError
 from pipeline.image import Box, Image, boxes
-from pipeline.image.planes import channel_axes, may_have_gaps, stack_axes
+from pipeline.image.planes import channel_axes, may_have_gaps, plane_shape, stack_axes
 from pipeline.job.settings import Job
 from pipeline.schedule.casting import output_dtype
 from pipeline.schedule.grid import Shape, box_shape, cut, read_depth, region_shapes, shard_shape
@@ -21,6 +22,9 @@ from pipeline.schedule.machine import core_count, memory_limit
 
 _TILES = (1024, 512, 256)
 """Smaller tiles spend more on halos and on the graph, so they only serve to feed workers or save memory."""
+
+_THIN = 7
+"""A plane of so few rows or columns holds no whole patch, and a method may have other stages for it."""
 
 _REGION_SIDE = 2048
 """Twice this would save 2% of the work on rims, and take four times the memory."""
@@ -49,11 +53,15 @@ class Plan:
     tile: int
     workers: int
     regions_in_flight: int
+    line_stages: tuple[Stage, ...] = ()
+    """What takes the place of `stages`, if the planes are too thin for them."""
+    mosaic: bool = False
+    """Whether the stages run on every other row and column, and so reach twice as far."""
 
     @property
     def passes(self) -> list[Stage]:
         """The method's stages, and those around them that the pixels or the noise may call for."""
-        return [*[FillGaps()] * may_have_gaps(self.image), *self.stages, KeepBrightness()]
+        return [FillGaps(), *self.stages, *self.line_stages, KeepSpots(), KeepBrightness()]
 
     @property
     def halos(self) -> list[int]:
@@ -61,8 +69,8 @@ class Plan:
 
     @property
     def reach(self) -> int:
-        """How far from a pixel the input can affect it: the rim that is read around a region."""
-        return sum(self.halos)
+        """How far from a pixel the input can affect it: the widest rim that is read around a region."""
+        return sum(self.halos) * (2 if self.mosaic else 1)
 
     def regions(self) -> Iterator[Box]:
         return boxes(self.image.shape, self.region)
@@ -110,23 +118,29 @@ class Plan:
         """How many channels can be measured at once, in the memory that the regions do not need yet."""
         return min(self.workers, 1 + (self.memory - _PROGRAM_BYTES) // _CHANNEL_ESTIMATE_BYTES)
 
+    @property
+    def _stage_rim(self) -> int:
+        """What is left of the rim once the gaps are filled. Every stage's result has less."""
+        return sum(self.halos[1:])
+
     def _region_bytes(self) -> int:
         image = self.image
-        samples = math.prod(
-            min(side + 2 * self.reach * (axis in "YX"), length)
-            for axis, side, length in zip(image.axes, self.region, image.shape, strict=True)
-        )
-        # The pixels as read, the noisy planes and an estimate, and the output.
-        per_sample = image.dtype.itemsize + 2 * 4 + self.dtype.itemsize
-        if may_have_gaps(image):
-            per_sample += 2 + 4  # Where they are valid, and the noisy planes before their gaps are filled.
+
+        def samples(rim: int) -> int:
+            sides = zip(image.axes, self.region, image.shape, strict=True)
+            return math.prod(min(side + 2 * rim * (axis in "YX"), length) for axis, side, length in sides)
+
+        # The pixels as read and where they are valid, the noisy planes and an estimate, and the output.
+        held = samples(self.reach) * (image.dtype.itemsize + 2 * may_have_gaps(image))
+        held += samples(self._stage_rim) * 2 * 4 + samples(0) * self.dtype.itemsize
         encoding = 2 * math.prod(shard_shape(image)) * self.dtype.itemsize
-        graph = self.tiles_in(next(self.regions())) * len(self.passes) * _GRAPH_BYTES
-        return int(samples * per_sample * _HEAP_SLACK) + image.read_bytes + encoding + graph
+        # Filling gaps is part of a task that is there anyway.
+        graph = self.tiles_in(next(self.regions())) * (len(self.passes) - 1) * _GRAPH_BYTES
+        return int(held * _HEAP_SLACK) + image.read_bytes + encoding + graph
 
     def _tile_bytes(self) -> int:
         channels, halo = 3 if self.image.colour else 1, max(self.halos)
-        side = max(self.tile, 2 * halo) + 2 * self.reach
+        side = max(self.tile, 2 * halo) + 2 * (self._stage_rim - self.stages[0].halo)
         height, width = (min(side, self.image.shape[self.image.axes.index(axis)]) for axis in "YX")
         working = max(stage.working_bytes(channels, height, width) for stage in self.passes)
         # Two inputs, each joined with its neighbours' edges and then mirrored, and the search for flat areas.
@@ -140,7 +154,8 @@ def make_plan(image: Image, job: Job) -> Plan:
     bound = job.memory or memory_limit()
     wanted = job.memory or min(_PROGRAM_BYTES + max(workers, 2) * _DEFAULT_BYTES_PER_WORKER, bound)
     dtype, stages = output_dtype(image, job.dtype), tuple(job.denoiser.stages())
-    plans = list(_schedules(Plan(image, stages, dtype, image.shape, _TILES[0], workers, 1), job.tile))
+    lines = tuple(job.denoiser.line_stages()) if min(plane_shape(image)) <= _THIN else ()
+    plans = list(_schedules(Plan(image, stages, dtype, image.shape, _TILES[0], workers, 1, lines), job.tile))
     # Unless the user set the bound, it is better to go past what is wanted than to leave cores idle.
     busy = [plan for plan in plans if plan.workers == workers and plan.regions_in_flight > 1]
     for candidates, limit in ((busy, wanted), (plans, bound)):

@@ -3,15 +3,19 @@
 import itertools
 from collections.abc import Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, ThreadPoolExecutor, wait
+from dataclasses import replace
 from functools import partial
 from typing import Any, Protocol
 
 import dask.threaded
+import numpy as np
 from numpy.typing import NDArray
 
 from pipeline.image import Box
 from pipeline.image.planes import from_planes
 from pipeline.schedule.chain import Chain
+from pipeline.schedule.grid import box_shape
+from pipeline.schedule.mosaic import sites
 from pipeline.schedule.plan import Plan
 from pipeline.schedule.treatment import Treatment
 
@@ -26,7 +30,14 @@ def denoise_box(plan: Plan, treatment: Treatment, box: Box, pool: Executor | Non
     """The result within a box, in the image's axis order. Without a pool, this thread does the work."""
     # Given a scheduler's name in place of the function, dask would import `distributed` to look for a client.
     scheduler = partial(dask.threaded.get, pool=pool) if pool else dask.get
-    return from_planes(plan.image, Chain(plan, treatment, box).compute(scheduler), box)
+    if not treatment.settle(plan).mosaic:
+        return from_planes(plan.image, Chain(plan, treatment, box).compute(scheduler), box)
+    result = np.empty(box_shape(box), plan.dtype)
+    for site, part, places in sites(plan.image, box):
+        result[places] = from_planes(
+            site, Chain(replace(plan, image=site), treatment, part).compute(scheduler), part
+        )
+    return result
 
 
 def denoise_region(

@@ -1,10 +1,17 @@
 """What is done to each channel of an image, given its noise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
+
+from engine.brightness import KeepBrightness
 from engine.noise import NoiseModel, Stabiliser
+from engine.spots import KeepSpots
+from engine.stage import Stage
 from pipeline.image import Box, Image
-from pipeline.image.planes import channel_groups, channels_in
+from pipeline.image.planes import channel_groups, channels_in, stack_axes, stored_nodata
+from pipeline.noise.sample import stacked_shape
+from pipeline.schedule.plan import Plan
 
 
 @dataclass(frozen=True)
@@ -19,15 +26,26 @@ class Group:
 
 class Treatment:
     def __init__(self, image: Image, noise: NoiseModel, strength: float) -> None:
-        self._groups = {
-            group[0]: (group, noise.stabiliser(group, strength)) for group in channel_groups(image)
-        }
+        self._noise = noise = noise.for_shape(stacked_shape(image))
+        groups = (part for group in channel_groups(image) for part in noise.groups(group))
+        self._groups = {group[0]: (group, noise.stabiliser(group, strength)) for group in groups}
 
     @property
     def noiseless_channels(self) -> list[int]:
         return [
             channel for group, stabiliser in self._groups.values() if stabiliser is None for channel in group
         ]
+
+    def settle(self, plan: Plan) -> Plan:
+        """The plan, with what only the noise can tell of it."""
+        return replace(plan, mosaic=self._noise.mosaic)
+
+    def stages(self, plan: Plan, groups: list[Group]) -> list[Stage]:
+        """The method's, and those that the noise of these groups calls for after them."""
+        # A model of version 1 gives the pixels that it always has, so that its unfinished outputs resume.
+        method = plan.line_stages if plan.line_stages and self._noise.version > 1 else plan.stages
+        skewed = any(group.stabiliser and group.stabiliser.skewed for group in groups)
+        return [*method, *[KeepSpots()] * self._noise.spots, *[KeepBrightness()] * skewed]
 
     def groups_in(self, image: Image, box: Box) -> list[Group]:
         """Every channel of the box, alpha included, in order."""
@@ -39,3 +57,20 @@ class Treatment:
                 members, stabiliser = self._groups[channel]
                 groups.append(Group(slice(position, position + len(members)), stabiliser))
         return groups
+
+    def fills_in(self, image: Image, box: Box) -> list[tuple[int, np.generic]]:
+        """Each fill value that a channel of the box can hold, after that channel's place in the box."""
+        return [
+            (position, marker)
+            for position, channel in enumerate(channels_in(image, box))
+            for fill in (() if channel is None else self._noise.channels[channel].fills)
+            if (marker := stored_nodata(fill, image.dtype)) is not None
+        ]
+
+
+def planes_in(image: Image, box: Box) -> list[int]:
+    """The index in the image of each plane of the box."""
+    indices = np.zeros(1, np.intp)
+    for axis in stack_axes(image):
+        indices = np.add.outer(indices * image.shape[axis], range(box[axis].start, box[axis].stop)).ravel()
+    return indices.tolist()

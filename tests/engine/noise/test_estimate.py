@@ -57,8 +57,8 @@ def test_correlation_is_found_along_each_axis(blur):
 
 def test_gain_and_correlation_can_each_be_left_out():
     noisy = SCENE + np.sqrt(SCENE + 5) * gaussian(SCENE.shape, 0.7)
-    assert noise_of(noisy, gain=False).curve.gain == 0
-    white = noise_of(noisy, correlation=False)
+    assert noise_of(noisy, kind="gaussian").curve.gain == 0
+    white = noise_of(noisy, kind="poisson-gaussian")
     assert (white.curve.gain, white.correlation) == (pytest.approx(1, rel=0.2), ((1.0,),))
 
 

@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import ndimage
 
 from engine.noise import NoiseModel, estimate_model
-from tests.engine.noise.scenes import cells, gaussian, model_of, poisson
+from tests.engine.noise.scenes import cells, gaussian, magnitudes, model_of, poisson, speckled
 
 SHAPE = (320, 320)
 
@@ -101,3 +102,37 @@ def test_each_opponent_channel_gets_unit_noise(own, shared):
 def test_the_covariance_is_centred_and_keeps_its_axes():
     covariance = stabiliser_for({"sigma": 3, "correlation": [[1, 0.4]]}).covariance
     assert covariance.tolist() == [[[0, 0, 0], [0.4, 1, 0.4], [0, 0, 0]]]
+
+
+def channel_of_version_2(**channel):
+    return NoiseModel.from_dict({"format_version": 2, "channels": [channel]})
+
+
+@pytest.mark.parametrize(("looks", "sigma"), [(1, 1.2825), (4, 0.5327)])
+def test_speckle_gets_unit_variance_and_keeps_its_mean(looks, sigma):
+    noisy = speckled(np.full(SHAPE, 500.0), looks, 0)
+    stabiliser = channel_of_version_2(speckle=sigma, read_noise=0.01, level=500).stabiliser([0], 1)
+    assert stabiliser.forward(noisy[None]).std() == pytest.approx(1, abs=0.02)
+    assert restored_mean(stabiliser, noisy) == pytest.approx(500, rel=0.01)
+
+
+@pytest.mark.parametrize("signal", [10, 20, 80])
+def test_the_inverse_removes_the_bias_of_magnitudes(signal):
+    stabiliser = channel_of_version_2(sigma=10, rician=True).stabiliser([0], 1)
+    assert restored_mean(stabiliser, magnitudes(np.full(SHAPE, signal), 10, 0)) == pytest.approx(
+        signal, abs=0.2
+    )
+
+
+@pytest.mark.parametrize("terms", [{"gain": 2}, {"speckle": 0.4}, {}])
+def test_the_kernels_follow_the_curve_and_the_variation(terms):
+    place = [[1, 2, 0.5], [3, 1, 1]]
+    variation = {"shape": [5, 21, 41], "place": place, "stack": [[1, 3]], "cycle": [1, 0.25]}
+    model = channel_of_version_2(read_noise=3, level=50, variation=variation, **terms)
+    curve, pixels = model.channels[0].curve, 50 + 30 * gaussian((1, 15, 31))
+    factor = ndimage.zoom(np.array(place, float), (21 / 2, 41 / 3), order=1)[6:, 10:] * 2.5 * 0.25
+    stable = model.stabiliser([0], 1).forward(pixels, (3, range(6, 21), range(10, 41)))
+    assert stable == pytest.approx((curve.stabilise(pixels) - curve.stabilise(50)) / factor, abs=1e-4)
+    # So weak a strength removes no noise, and so no bias.
+    gentle, box = model.stabiliser([0], 0.001), (3, range(6, 21), range(10, 41))
+    assert gentle.inverse(gentle.forward(pixels, box), pixels + 1, box) == pytest.approx(pixels, abs=0.02)

@@ -27,7 +27,7 @@ def test_a_model_is_described_in_a_camera_s_terms():
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"format_version": 2}, "newer"),
+        ({"format_version": 3}, "newer"),
         ({"format_version": None}, "format_version"),
         ({"channels": []}, "empty"),
         ({"channels": [3]}, "must be an object"),
@@ -48,3 +48,29 @@ def test_a_model_is_described_in_a_camera_s_terms():
 def test_a_faulty_model_is_refused_with_the_cause(change, cause):
     with pytest.raises(ValueError, match=cause):
         NoiseModel.from_dict({"format_version": 1, "channels": [{"sigma": 1}]} | change)
+
+
+@pytest.mark.parametrize(
+    ("channel", "cause"),
+    [
+        ({"speckle": 0.5, "sigma": 1}, "needs a read_noise"),
+        ({"gain": 1, "rician": True}, "only one of"),
+        ({"sigma": 1, "sparse": True}, "need a gain"),
+        ({"sigma": 1, "rician": "yes"}, "true or false"),
+        ({"sigma": 1, "fills": 0}, "must be a list"),
+        ({"sigma": 1, "variation": {"shape": [4]}}, "the height and the width"),
+        ({"sigma": 1, "variation": {"shape": [4, 4], "stack": [[1]]}}, "for each axis"),
+        ({"sigma": 1, "variation": {"shape": [4, 4], "place": [[1, 0]]}}, "factors from"),
+        ({"sigma": 1, "check": {"lowest": 1}}, "highest"),
+    ],
+)
+def test_a_faulty_channel_of_version_2_is_refused_with_the_cause(channel, cause):
+    with pytest.raises(ValueError, match=cause):
+        NoiseModel.from_dict({"format_version": 2, "channels": [channel]})
+
+
+def test_a_model_of_version_1_stays_one_and_takes_no_newer_key():
+    old = {"format_version": 1, "channels": [{"sigma": 1}]}
+    assert NoiseModel.from_dict(old).to_dict()["format_version"] == 1
+    with pytest.raises(ValueError, match="unknown key 'spots'"):
+        NoiseModel.from_dict(old | {"spots": True})

@@ -1,0 +1,38 @@
+"""Version 2 of the noise model must open, whole, and mean the same, for good. The samples hold every key."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import pipeline
+from pipeline.noise.model_file import load_model
+from pipeline.resume.record import PIXELS_VERSION
+
+FOLDER = Path(__file__).parent / "v2"
+
+# For each PIXELS_VERSION and sample: the RMS of what is removed from each channel.
+RECORDED = {1: {"noise.json": [10.0701, 9.1902, 13.5952, 13.4035, 0.0], "mosaic.json": [12.3231]}}
+
+
+@pytest.mark.parametrize("name", RECORDED[1])
+def test_a_noise_model_is_read_with_every_value(name):
+    assert load_model(str(FOLDER / name)).to_dict() == json.loads((FOLDER / name).read_text())
+
+
+def removed_by(name, channels):
+    y, x = np.indices((40, 50))
+    clean = 60 + 40 * np.sin(x / 9) + 70 * np.exp(-((y - 20) ** 2 + (x - 14) ** 2) / 3)
+    # The one stream that numpy promises never to change.
+    noisy = clean + np.random.RandomState(0).normal(0, 14, (4, channels, 40, 50))
+    noisy[:, 0, 30:34, 20:30] = -9999
+    result = pipeline.denoise(noisy, axes="ZCYX", noise=FOLDER / name)
+    return np.sqrt(np.mean((result - noisy) ** 2, axis=(0, 2, 3)))
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", RECORDED[1])
+def test_its_results_change_only_with_the_version_of_the_pixels(name):
+    wanted = RECORDED[PIXELS_VERSION][name]
+    assert removed_by(name, len(wanted)) == pytest.approx(wanted, rel=3e-4)

@@ -48,7 +48,8 @@ def denoise_image(
         method: bm3d (the default), nlm, or another that `tiledenoise methods` lists.
         preset: Speed against quality.
         parameters: The method's own, such as {"search_radius": 10}.
-        noise: auto (the default), gaussian, poisson-gaussian, a JSON file, or the "noise" of a report.
+        noise: auto (the default), gaussian, poisson-gaussian, speckle, rician, a JSON file, or the "noise"
+            of a report.
         sigma: White Gaussian noise in the input's units: one value, or one for each channel.
         strength: Scales the assumed noise. Above 1 smooths more.
         dtype: float32 or float64. By default the input's type.

@@ -64,6 +64,7 @@ def denoise(
     for caution in cautions([plan], [noise], job):
         warnings.warn(caution, stacklevel=2)
     treatment = Treatment(image, noise, job.strength)
+    plan = treatment.settle(plan)
     result = (denoise_dask if isinstance(array, da.Array) else denoise_numpy)(array, plan, treatment)
     return result if job.dtype else result.astype(array.dtype, copy=False)
 
@@ -89,8 +90,9 @@ def estimate_noise(
 ) -> NoiseModel:
     """Measure the noise of a numpy or dask array from a bounded sample, just as `denoise` would.
 
-    `noise` is "auto", "gaussian" or "poisson-gaussian". The model has `describe()` for people and `to_dict()`
-    for JSON. Pass it, or that JSON saved to a file, as `noise=` to give other images the same treatment.
+    `noise` is "auto", "gaussian", "poisson-gaussian", "speckle" or "rician". The model has `describe()` for
+    people and `to_dict()` for JSON. Pass it, or that JSON saved to a file, as `noise=` to give other images
+    the same treatment.
     """
     job = make_job(noise=noise, axes=axes, nodata=nodata)
     return measure_noise(guessed(array_image(array, job.axes, job.nodata), job), job)

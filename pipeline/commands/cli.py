@@ -32,7 +32,8 @@ _JOB_FLAGS = {
         (
             "--noise",
             "KIND",
-            "auto (the default), gaussian, poisson-gaussian, or a JSON file from `info` or a report",
+            "auto (the default), gaussian, poisson-gaussian, speckle, rician, "
+            "or a JSON file from `info` or a report",
         ),
         (
             "--sigma",

@@ -7,7 +7,7 @@ The exit status is 1 if a target is missed.
 import argparse
 import statistics
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -138,18 +138,41 @@ def dim_regions(_: Path, denoise: Denoise) -> Iterator[Row]:
 
 
 def cost(images: Path, denoise: Denoise) -> Iterator[Row]:
-    """One thread, 4096² pixels, the median of five. The full model's time includes measuring it."""
-    clean = np.tile(load_folder(images / "set12")[-1], (8, 8))
-    shot_noise = photons(100)(clean, 0)[0] - clean
-    noisy = (clean + ndimage.gaussian_filter(shot_noise, 0.6)).astype(np.float32)
+    """One thread, 2048² pixels, the median of five."""
+    grey = np.tile(load_folder(images / "set12")[-1], (4, 4))
 
-    def seconds(**settings: Any) -> float:
+    def seconds(work: Callable[..., Any], *arguments: Any, **settings: Any) -> float:
         start = time.process_time()
-        denoise(noisy, workers=1, **settings)
+        work(*arguments, **settings)
         return time.process_time() - start
 
-    ratio = statistics.median(seconds() / seconds(sigma=10) for _ in range(5))
-    yield Row("full model, % more time than a given σ", 100 * (ratio - 1), highest=20)
+    for name, clean, most in ("grey", grey, 20), ("RGB", np.dstack([grey, 0.9 * grey, 0.8 * grey]), np.inf):
+        noisy = photons(100, 1)(clean, 0)[0].astype(np.float32)
+        model, settings = pipeline.estimate_noise(noisy), {"workers": 1}
+        turns = [
+            (
+                seconds(pipeline.estimate_noise, noisy),
+                seconds(denoise, noisy, noise=model, **settings),
+                seconds(denoise, noisy, sigma=10, **settings),
+            )
+            for _ in range(5)
+        ]
+        finding, using = (statistics.median(turn[k] / turn[k + 1] for turn in turns) for k in (0, 1))
+        yield Row(f"{name}: finding and checking the noise, % more time", 100 * finding, highest=20)
+        yield Row(
+            f"{name}: denoising with it, % more time than with a given σ", 100 * (using - 1), highest=most
+        )
+
+
+def report(rows: Iterable[Row]) -> bool:
+    """Print each as it comes, and return whether all met their targets."""
+    all_met = True
+    for name, value, lowest, highest in rows:
+        met = lowest <= value <= highest
+        bounds = [f"{sign} {end:.2f}" for sign, end in (("≥", lowest), ("≤", highest)) if np.isfinite(end)]
+        print(f"{name:64}{value:z7.2f}  {', '.join(bounds):8} {'met' if met else 'MISSED'}", flush=True)
+        all_met &= met
+    return all_met
 
 
 def main() -> int:
@@ -160,14 +183,7 @@ def main() -> int:
     parser.add_argument("--only", choices=parts, nargs="+", default=list(parts))
     arguments = parser.parse_args()
     denoise = partial(pipeline.denoise, method=arguments.method, dtype="float32")
-    missed = False
-    for part in arguments.only:
-        for name, value, lowest, highest in parts[part](arguments.images, denoise):
-            met = lowest <= value <= highest
-            target = f"≥ {lowest:.2f}" if highest == np.inf else f"≤ {highest:.2f}"
-            print(f"{name:64}{value:z7.2f}  {target:8} {'met' if met else 'MISSED'}", flush=True)
-            missed |= not met
-    return int(missed)
+    return int(not report(row for part in arguments.only for row in parts[part](arguments.images, denoise)))
 
 
 if __name__ == "__main__":

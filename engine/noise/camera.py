@@ -71,5 +71,17 @@ def developed_covariances(spectra: Sequence[Spectrum | None]) -> list[Floats] | 
     ]
 
 
+def with_doubt(noise: ChannelNoise, spectra: Sequence[Spectrum | None]) -> ChannelNoise:
+    """Noise that is plain to see shows in colour too. Strong grain in luminance alone is as likely tissue."""
+    if not noise.check:
+        return noise
+    bright, *colours = (spectrum.flat[RADIUS <= 2].mean() if spectrum else 0 for spectrum in spectra)
+    is_grey = np.interp(np.sqrt(max(colours) / bright), [0.15, 0.25], [1, 0])
+    texture = 0.6 * is_grey * np.interp(noise.check.contrast, [0.11, 0.15], [0, 1])
+    return replace(
+        noise, check=replace(noise.check, texture=round(max(noise.check.texture, float(texture)), 3))
+    )
+
+
 def _coarse(covariance: Floats) -> float:
     return float(coefficient_variances(covariance)[RADIUS <= 2].mean())

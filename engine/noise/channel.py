@@ -8,8 +8,8 @@ from engine.noise.correlation import WHITE, Lags
 from engine.noise.curve import Curve
 from engine.noise.variation import Variation
 
-_SPARSE_UNIT = 0.8
-"""In counts. It gives one count the height that it has under Anscombe's transform."""
+_SPARSE_UNIT = 1.1
+"""In counts. With less, the chance clusters of two or three counts are kept as structure."""
 
 
 @dataclass(frozen=True)

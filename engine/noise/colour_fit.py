@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from engine.noise.blocks import cut_blocks, extremes
-from engine.noise.camera import developed_covariances, made_alike, may_be_developed
+from engine.noise.camera import developed_covariances, made_alike, may_be_developed, with_doubt
 from engine.noise.channel import ChannelNoise
 from engine.noise.check import joint_check
 from engine.noise.colour import ColourNoise, opponent_basis
-from engine.noise.correlation import fit_covariance, to_lags
+from engine.noise.correlation import Lags, fit_covariance, to_lags
 from engine.noise.curve import Floats
 from engine.noise.spectrum import FIRST_GUESS, Spectrum, measure_spectrum
 
@@ -40,17 +40,17 @@ def estimate_colour(
     if may_be_developed(noises):
         blank = [not high > low for low, high in map(extremes, windows)]
         alike = made_alike(_together(noises), blank)
-        if found := developed_covariances(
-            list(each(_spectrum, _opponents(_stabilised(windows, alike), alike)))
-        ):
+        spectra = list(each(_spectrum, _opponents(_stabilised(windows, alike), alike)))
+        if found := developed_covariances(spectra):
+            alike = [with_doubt(noise, spectra) for noise in alike]
             live = sum(noise.sigma > 0 for noise in alike)
             factor = np.sqrt(sum(covariance[0, 0] for covariance in found) / live)
             return [noise.times(factor) for noise in alike], _colour(rgb, found, live)
     stable = _stabilised(windows, noises)
-    spectra = each(_spectrum, _opponents(stable, noises))
+    spectra = list(each(_spectrum, _opponents(stable, noises)))
     covariances = [fit_covariance(spectrum) if spectrum else np.zeros((1, 1)) for spectrum in spectra]
     variances = [covariance[0, 0] for covariance in covariances]
-    if variances[0] < 4 * max(variances[1:]) + 1e-9 and _likeness(stable) < _UNRELATED:
+    if variances[0] < 4 * max(variances[1:]) + 1e-9 and _likeness(stable, noises) < _UNRELATED:
         return noises, ColourNoise(tuple(rgb), ())
     # Texture is mostly in luminance, so a small excess there is no proof of shared noise.
     shared = variances[0] > 0 and max(variances) >= 2 * min(variances)
@@ -93,7 +93,7 @@ def _spectrum(windows: Floats) -> Spectrum | None:
     return measure_spectrum(blocks, even, measure_spectrum(blocks, even, FIRST_GUESS))
 
 
-def _likeness(stable: Floats) -> float:
+def _likeness(stable: Floats, noises: Sequence[ChannelNoise]) -> float:
     """The correlation of the two most alike channels' detail, at half the resolution and less the noise."""
     count, rows, columns = stable.shape[1], *(length // 2 for length in stable.shape[2:])
     coarse = (
@@ -102,11 +102,18 @@ def _likeness(stable: Floats) -> float:
     )
     steps = (coarse[:, :, 1:, 1:] - coarse[:, :, :-1, :-1]).reshape(3, -1)
     steps = steps[:, np.isfinite(steps).all(axis=0)]
-    # Each step holds a variance of 2 from white noise.
-    detail = np.einsum("cn,cn->c", steps, steps) - 2 * steps.shape[1]
-    rich = np.flatnonzero(detail > 0.2 * steps.shape[1])
+    grain = steps.shape[1] * np.array([_variance_of_a_step(noise.correlation) for noise in noises])
+    detail = np.einsum("cn,cn->c", steps, steps) - grain
+    rich = np.flatnonzero(detail > 0.25 * grain)
     pairs = combinations(rich, 2)
     return max(
         (np.einsum("n,n->", steps[a], steps[b]) / np.sqrt(detail[a] * detail[b]) for a, b in pairs),
         default=1.0,
     )
+
+
+def _variance_of_a_step(correlation: Lags) -> float:
+    """In noise of unit variance, between two squares of 2 × 2 that touch at a corner. White noise has 2."""
+    weights = np.kron([[-1, 0], [0, 1]], np.ones((2, 2))).ravel() / 2
+    rows, columns = (abs(at[:, None] - at) for at in np.indices((4, 4)).reshape(2, -1))
+    return float(np.einsum("a,ab,b->", weights, np.pad(correlation, (0, 4))[rows, columns], weights))

@@ -36,6 +36,10 @@ def estimate_model(
     channels = list(each(lambda windows: _measure(windows, layout, kind), sample))
     found = []
     for rgb in colours:
+        # One source of light makes the speckle of all three.
+        if sum(channels[index].curve.speckle > 0 for index in rgb) == 2:
+            odd = next(index for index in rgb if not channels[index].curve.speckle)
+            channels[odd] = _measure(sample[odd], layout, "speckle")
         if not (colour := grey_as_colour(sample, rgb)) and kind not in _WHITE_KINDS:
             windows = [without_strips(without_fills(sample[index], channels[index].fills)) for index in rgb]
             noises, colour = estimate_colour(windows, [channels[index] for index in rgb], rgb, each)

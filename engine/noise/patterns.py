@@ -37,7 +37,8 @@ def is_wrapped(windows: NDArray[Any]) -> bool:
     shares = (windows - low) / (high - low)
     valid = np.count_nonzero(shares == shares)
     clipped = np.count_nonzero((shares == 0) | (shares == 1)) > 0.02 * valid
-    if clipped or np.count_nonzero(abs(shares - 0.5) < 0.25) < 0.1 * valid:
+    # To get from one wrap to the next, phase passes through every value.
+    if clipped or np.histogram(shares, 8, (0, 1))[0].min() < 0.005 * valid:
         return False
     steps = [abs(np.diff(shares, axis=axis)) for axis in (1, 2)]
     across, halfway = (

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from engine.noise.blocks import Blocks, Indices
+from engine.noise.blocks import RADIUS, Blocks, Indices, weighted_mean
 from engine.noise.curve import Floats
 from engine.noise.layout import Layout
 from engine.noise.readings import Readings, weighted_quantile
@@ -17,6 +17,8 @@ _PERIODS = (2, 3, 4)
 _MOST_BLOCKS = 4000
 _WORTH = [0.65, 0.9]
 """A part fades in over this range of log variance. Under it σ is within 18%, which texture can mimic."""
+_BANDS = (RADIUS > 2) & (RADIUS < 5.5), RADIUS > 6.5
+_TILTED, _SCATTERED = [0.25, 0.45], [1.3, 1.6]
 _PATCHY = [1.35, 1.7]
 """It fades out over this scatter about the fit, in that of pure noise, as texture is patchy.
 
@@ -49,7 +51,7 @@ def fit_variation(blocks: Blocks, readings: Readings, layout: Layout) -> Variati
     period = _period(planes, excess, trust, math.prod(layout.shape[:-2]))
     terms = [
         _line(ranks, len(ranks), _LEVEL_KNOTS, 3, 0.1),
-        _surface(rows, columns, layout.shape[-2:], grid),
+        surface := _surface(rows, columns, layout.shape[-2:], grid),
         _line(planes % period, period, period, 0, 0.01),
         *_along_stack(planes, layout.shape[:-2]),
     ]
@@ -63,6 +65,8 @@ def fit_variation(blocks: Blocks, readings: Readings, layout: Layout) -> Variati
         least, low, middle, high, most = weighted_quantile(values, weights, [0, 0.03, 0.5, 0.97, 1])
         smooth = np.interp(scatter / max((high - low) / 2.5, 1), _PATCHY, [1, 0])
         share = smooth * np.interp(high - low, _WORTH, [0, 1])
+        if share and terms[number] is surface:
+            share *= _is_same_noise(blocks.power[chosen], values, misses, trust)
         # Where no block was flat, the trend is followed only a little further.
         logs = solutions[number].clip(least - 0.3, most + 0.7) - middle
         return tuple(np.exp(share * logs.clip(-12, 12) / 2).round(4).tolist()) if share > 0.3 else ()
@@ -73,6 +77,22 @@ def fit_variation(blocks: Blocks, readings: Readings, layout: Layout) -> Variati
         tuple(place[start : start + grid[1]] for start in range(0, len(place), grid[1])),
         tuple(knots or (1.0,) for knots in stack) if any(stack) else (),
         cycle,
+    )
+
+
+def _is_same_noise(power: Floats, level: Floats, misses: Floats, trust: Floats) -> float:
+    """1 if the raised places hold more of what the quiet ones do, and 0 if they hold grass, say, beside it.
+
+    More of the same noise has the same spectrum, and scatters no more about the fit.
+    """
+    middle, fine = (weighted_mean(power, 1.0 * band) + 1e-30 for band in _BANDS)
+    tilts, scatters = [], []
+    for side in (level >= np.quantile(level, 0.8), level <= np.quantile(level, 0.3)):
+        tilts.append(np.average(np.log(middle / fine)[side], weights=trust[side]))
+        scatters.append(np.ptp(weighted_quantile(misses[side], trust[side], [0.25, 0.75])) + 1e-9)
+    return float(
+        np.interp(abs(tilts[0] - tilts[1]), _TILTED, [1, 0])
+        * np.interp(scatters[0] / scatters[1], _SCATTERED, [1, 0])
     )
 
 

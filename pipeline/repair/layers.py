@@ -28,7 +28,8 @@ class HotPixels(Layer):
     @cached_property
     def least_heights(self) -> list[float]:
         return [
-            hot_pixels.least_height(windows.astype(float)) for windows in read_sample(self.below, windows=32)[0]
+            hot_pixels.least_height(windows.astype(float))
+            for windows in read_sample(self.below, windows=32)[0]
         ]
 
     def repair(self, piece: Piece) -> NDArray[np.float64]:

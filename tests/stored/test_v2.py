@@ -13,7 +13,7 @@ from pipeline.resume.record import PIXELS_VERSION
 FOLDER = Path(__file__).parent / "v2"
 
 # For each PIXELS_VERSION and sample: the RMS of what is removed from each channel.
-RECORDED = {1: {"noise.json": [10.0701, 9.1902, 13.5952, 13.4035, 0.0], "mosaic.json": [12.3231]}}
+RECORDED = {1: {"noise.json": [10.0701, 9.1902, 13.5952, 13.6335, 0.0], "mosaic.json": [12.3231]}}
 
 
 @pytest.mark.parametrize("name", RECORDED[1])

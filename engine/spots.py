@@ -59,14 +59,20 @@ def _orthonormal_shapes() -> Floats:
 
 
 _SHAPES = _orthonormal_shapes()
+_ROWS = 8
+"""Of the smoothed plane, only those around the row at hand are kept, so that they stay in cache."""
 
 
 @kernel
 def _add_spots(noisy: Planes, previous: Planes, sigma: float, shapes: Floats, estimate: Planes) -> None:
     height, width = noisy.shape
-    smooth, heights = _smooth(noisy), np.empty(width - 2 * RADIUS, np.float32)
-    for y in range(RADIUS, height - RADIUS):
-        if not _stand_out(smooth[y, RADIUS:], previous, y, np.float32(FAINTEST) * sigma, heights):
+    smooth, scratch = np.empty((_ROWS, width), np.float32), np.empty(width, np.float32)
+    heights = np.empty(width - 2 * RADIUS, np.float32)
+    for y in range(height - RADIUS):
+        _smooth_row(noisy, y + 3, scratch, smooth[(y + 3) % _ROWS])
+        if y < RADIUS or not _stand_out(
+            smooth[y % _ROWS, RADIUS:], previous, y, np.float32(FAINTEST) * sigma, heights
+        ):
             continue
         for x in range(RADIUS, width - RADIUS):
             rise = heights[x - RADIUS]
@@ -74,22 +80,23 @@ def _add_spots(noisy: Planes, previous: Planes, sigma: float, shapes: Floats, es
             if share > 0:
                 share *= _aloneness(previous, y, x, rise)
             if share > 0 and _is_peak(smooth, y, x, np.sign(rise)):
-                share *= _softness(noisy, y, x, smooth[y, x], rise)
+                share *= _softness(noisy, y, x, smooth[y % _ROWS, x], rise)
                 _put_back(noisy, previous, y - RADIUS, x - RADIUS, share, shapes, estimate)
 
 
 @inlined
-def _smooth(noisy: Planes) -> Planes:
+def _smooth_row(noisy: Planes, y: int, scratch: Planes, smooth: Planes) -> None:
     """But for the outer two pixels, which are never used."""
-    smooth, row = np.empty_like(noisy), np.empty(noisy.shape[1], np.float32)
     far, near, own = TAPS[0], TAPS[1], TAPS[2]
-    for y in range(2, len(noisy) - 2):
-        a, b, c, d, e, out = noisy[y - 2], noisy[y - 1], noisy[y], noisy[y + 1], noisy[y + 2], smooth[y, 2:]
-        for x in range(len(row)):
-            row[x] = far * (a[x] + e[x]) + near * (b[x] + d[x]) + own * c[x]
-        for x in range(len(row) - 4):
-            out[x] = far * (row[x] + row[x + 4]) + near * (row[x + 1] + row[x + 3]) + own * row[x + 2]
-    return smooth
+    a, b, c, d, e, out = noisy[y - 2], noisy[y - 1], noisy[y], noisy[y + 1], noisy[y + 2], smooth[2:]
+    for x in range(len(scratch)):
+        scratch[x] = far * (a[x] + e[x]) + near * (b[x] + d[x]) + own * c[x]
+    for x in range(len(scratch) - 4):
+        out[x] = (
+            far * (scratch[x] + scratch[x + 4])
+            + near * (scratch[x + 1] + scratch[x + 3])
+            + own * scratch[x + 2]
+        )
 
 
 @inlined
@@ -133,7 +140,7 @@ def _is_peak(smooth: Planes, y: int, x: int, sign: float) -> bool:
     """Within three pixels. Of equals, the first is."""
     for dy in range(-3, 4):
         for dx in range(-3, 4):
-            lead = sign * (smooth[y, x] - smooth[y + dy, x + dx])
+            lead = sign * (smooth[y % _ROWS, x] - smooth[(y + dy) % _ROWS, x + dx])
             if lead < 0 or (lead == 0 and (dy < 0 or (dy == 0 and dx < 0))):
                 return False
     return True

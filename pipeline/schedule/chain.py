@@ -7,7 +7,7 @@ stages need around the region is folded into the edge chunks, and each stage use
 import uuid
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -31,6 +31,13 @@ BlockId = tuple[int, int, int, int]
 _GAPS = FillGaps()
 _BAND_PIXELS = 32_768
 """Per-pixel steps take so many at a time, which keeps their temporary arrays in cache."""
+
+
+class _Noisy(NamedTuple):
+    """A region's stabilised pixels."""
+
+    planes: Block
+    origin: list[int]
 
 
 class Chain:
@@ -63,21 +70,24 @@ class Chain:
     def _graph(self, result: Block) -> da.Array:
         """Each chunk of it is a view of `result`, which its last task fills."""
         rim = sum(stage.halo for stage in self._stages)
-        noisy = da.map_blocks(partial(self._stabilise, rim=rim), **self._layout("stabilise", rim))
-        inputs = [(noisy, rim)]
+        extent = [slice(spans[0].start, spans[-1].stop) for spans in (self._spans(a, rim) for a in (0, 1))]
+        # Every stage reads these. It has waited for its neighbours, so it need not have dask join them anew.
+        noisy = _Noisy(np.empty((*result.shape[:2], *box_shape(tuple(extent))), np.float32), _starts(extent))
+        array = da.map_blocks(
+            partial(self._stabilise, rim=rim, region=noisy), **self._layout("stabilise", rim)
+        )
         for number, stage in enumerate(self._stages):
             rim -= stage.halo
-            inputs = [inputs[0], (self._overlap(f"stage{number}", stage, rim, inputs), rim)]
-        restore = partial(self._restore, noisy_rim=inputs[0][1], region=result)
-        return da.map_blocks(restore, noisy, inputs[1][0], **self._layout("restore", 0, self._plan.dtype))
+            array = self._overlap(f"stage{number}", stage, rim, array, noisy if number else None)
+        restore = partial(self._restore, noisy=noisy, region=result)
+        return da.map_blocks(restore, array, **self._layout("restore", 0, self._plan.dtype))
 
-    def _overlap(self, name: str, stage: Stage, rim: int, inputs: list[tuple[da.Array, int]]) -> da.Array:
-        """Run a stage over arrays with the rims given, leaving `rim`."""
-        arrays, rims = zip(*inputs, strict=True)
+    def _overlap(self, name: str, stage: Stage, rim: int, array: da.Array, noisy: _Noisy | None) -> da.Array:
+        """Run a stage over `array`, which is an estimate if `noisy` is given apart. It leaves `rim`."""
         # dask's own mirroring would act at the region's edge, and cannot reach past a tiny array.
         return da.map_overlap(
-            partial(self._run_stage, stage=stage, rim=rim, input_rims=rims),
-            *arrays,
+            partial(self._run_stage, stage=stage, rim=rim, noisy=noisy),
+            array,
             depth=(0, 0, *(stage.halo if len(tiles) > 1 else 0 for tiles in self._tiles)),
             boundary="none",
             trim=False,
@@ -129,72 +139,64 @@ class Chain:
                 valid = real if valid is None else valid & real
         return stored, None if valid is None or valid.all() else np.asarray(valid)
 
-    def _stabilise(self, *, rim: int, block_id: BlockId) -> Block:
+    def _stabilise(self, *, rim: int, region: _Noisy, block_id: BlockId) -> Block:
+        """Fills a chunk of `region`, and returns it."""
         stabiliser = self._groups[block_id[1]].stabiliser
-        stored, valid = self._read(block_id, rim)
+        chunk = region.planes[self._chunk(block_id, rim, region.origin)]
         if stabiliser is None:
-            return np.broadcast_to(np.float32(0), stored.shape)
-        halo, shape = 0 if valid is None else _GAPS.halo, stored.shape
-        if halo:
+            return np.broadcast_to(np.float32(0), chunk.shape)
+        stored, valid = self._read(block_id, rim)
+        if halo := 0 if valid is None else _GAPS.halo:
             stored, valid = self._read(block_id, rim, halo)
         if valid is not None and not valid.any():
-            return np.broadcast_to(np.float32(FAR), shape)
-        noisy = np.empty(stored.shape, np.float32)
+            chunk[:] = FAR
+            return chunk
+        noisy = np.empty(stored.shape, np.float32) if halo else chunk
         for band, place in self._bands(block_id, rim, halo):
             pixels = to_floats(stored[band], None if valid is None else valid[band])
             noisy[band] = stabiliser.forward(pixels, place)
-        if not halo:
-            return noisy
-        window, origin = (
-            self._window(block_id, rim),
-            [span.start for span in self._window(block_id, rim, halo)],
-        )
-        padded, tile = _with_halo(noisy, _relative(window, origin), halo), self._tile(window)
-        return np.stack([_GAPS(planes, None, tile, stabiliser.covariance) for planes in padded])
+        if halo:
+            window, origin = self._window(block_id, rim), _starts(self._window(block_id, rim, halo))
+            for planes, filled in zip(_with_halo(noisy, _relative(window, origin), halo), chunk, strict=True):
+                filled[:] = _GAPS(planes, None, self._tile(window), stabiliser.covariance)
+        return chunk
 
     def _run_stage(
-        self,
-        *blocks: Block,
-        stage: Stage,
-        rim: int,
-        input_rims: tuple[int, ...],
-        block_id: BlockId,
+        self, block: Block, *, stage: Stage, rim: int, noisy: _Noisy | None, block_id: BlockId
     ) -> Block:
         window = self._window(block_id, rim)
-        shape = (*blocks[0].shape[:2], *box_shape(tuple(window)))
         if (stabiliser := self._groups[block_id[1]].stabiliser) is None:
-            return np.broadcast_to(np.float32(0), shape)
-        inputs = []
-        for block, input_rim in zip(blocks, input_rims, strict=True):
-            chunk = zip(self._window(block_id, input_rim), block_id[2:], strict=True)
-            origin = [span.start - (stage.halo if index else 0) for span, index in chunk]
-            inputs.append(_with_halo(block, _relative(window, origin), stage.halo))
+            return np.broadcast_to(np.float32(0), (*block.shape[:2], *box_shape(tuple(window))))
+        chunk = zip(self._window(block_id, rim + stage.halo), block_id[2:], strict=True)
+        origin = [span.start - (stage.halo if index else 0) for span, index in chunk]
+        inputs = [_with_halo(block, _relative(window, origin), stage.halo)]
+        if noisy:
+            planes = noisy.planes[self._chunk(block_id, rim, noisy.origin)[:2]]
+            inputs.insert(0, _with_halo(planes, _relative(window, noisy.origin), stage.halo))
         if isinstance(stage, KeepBrightness) and not stabiliser.skewed:  # It runs for another channel.
             return inputs[1][:, :, stage.halo : -stage.halo, stage.halo : -stage.halo]
         tile = self._tile(window)
         estimates = [
-            flat.estimate(stage, noisy, previous[0] if previous else None, tile, stabiliser.covariance)
-            for noisy, *previous in zip(*inputs, strict=True)
+            flat.estimate(stage, pixels, previous[0] if previous else None, tile, stabiliser.covariance)
+            for pixels, *previous in zip(*inputs, strict=True)
         ]
         return estimates[0][None] if len(estimates) == 1 else np.stack(estimates)
 
-    def _restore(
-        self, noisy: Block, denoised: Block, *, noisy_rim: int, region: Block, block_id: BlockId
-    ) -> Block:
+    def _restore(self, denoised: Block, *, noisy: _Noisy, region: Block, block_id: BlockId) -> Block:
         stabiliser = self._groups[block_id[1]].stabiliser
-        result = region[self._chunk(block_id, 0, [span.start for span in self._core])]
+        result = region[self._chunk(block_id, 0, _starts(self._core))]
         stored, valid = self._read(block_id, 0)
         dtype, nodata = self._plan.dtype, self._plan.image.nodata
-        origin = [span.start for span in self._window(block_id, noisy_rim)]
+        if stabiliser is None:
+            result[:] = unchanged(stored, dtype, nodata)
+            return result
         # A pixel that the stages left alone does not go through the inverse, which would round or shift it.
-        keep = (denoised == noisy[:, :, *_relative(self._window(block_id, 0), origin)]).all(
-            axis=1, keepdims=True
-        )
+        keep = (denoised == noisy.planes[self._chunk(block_id, 0, noisy.origin)]).all(axis=1, keepdims=True)
         if valid is not None:
             keep |= ~valid
-        if stabiliser and stabiliser.varies:
+        if stabiliser.varies:
             keep |= self._blank(block_id)
-        if stabiliser is None or keep.all():
+        if keep.all():
             result[:] = unchanged(stored, dtype, nodata)
             return result
         most = brightest(self._plan.image)
@@ -220,6 +222,10 @@ class Chain:
         for index, plane in enumerate(self._planes[self._batches[block_id[0]]]):
             for band in cut(slice(0, len(rows)), max(_BAND_PIXELS // len(columns), 1)):
                 yield (index, slice(None), band), (plane, rows[band], columns)
+
+
+def _starts(window: list[slice]) -> list[int]:
+    return [span.start for span in window]
 
 
 def _relative(window: list[slice], origin: list[int]) -> list[slice]:

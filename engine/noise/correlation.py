@@ -8,6 +8,7 @@ import numpy as np
 
 from engine.noise.blocks import DCT, RADIUS, SIDE
 from engine.noise.curve import Floats
+from engine.noise.nnls import nnls
 from engine.noise.spectrum import Spectrum
 
 Lags = tuple[tuple[float, ...], ...]
@@ -40,27 +41,23 @@ def coefficient_variances(covariance: Floats) -> Floats:
 
 def fit_covariance(spectrum: Spectrum) -> Floats:
     """The covariance at lags 0 to 7 along y and x. It is 0 if the spectrum is not that of any noise."""
-    from scipy.optimize import nnls  # slow to import, and not needed when the noise is given
-
     texture = [np.maximum(spectrum.busy - spectrum.flat, 0) * (1 - spectrum.purity), RADIUS**-4]
     design = (np.vstack([coefficient_variances(_SHAPES), *texture]) / spectrum.flat * spectrum.purity).T
     norms = np.linalg.norm(design, axis=0) + 1e-30
     # One more equation, which breaks ties in favour of texture.
     penalty = np.append(_PENALTIES, [0, 0])
-    amounts = nnls(np.vstack([design / norms, penalty]), np.append(spectrum.purity, 0), maxiter=10_000)[0]
+    amounts = nnls(np.vstack([design / norms, penalty]), np.append(spectrum.purity, 0))
     covariance = np.einsum("s,syx->yx", _without_scene((amounts / norms)[: len(_SHAPES)]), _SHAPES)
     return covariance * _credit(covariance, spectrum)
 
 
 def fit_as_noise(power: Floats) -> Floats:
     """The covariance that comes nearest to a spectrum which is known to hold little but noise."""
-    from scipy.optimize import nnls
-
     # What JPEG has wiped out is not worth following.
     unit = np.maximum(power, 1e-3 * power.max())
     design = (coefficient_variances(_SHAPES) / unit).T
     norms = np.linalg.norm(design, axis=0)
-    amounts = nnls(np.vstack([design / norms, 0.01 * _WIDE]), np.append(power / unit, 0), maxiter=10_000)[0]
+    amounts = nnls(np.vstack([design / norms, 0.01 * _WIDE]), np.append(power / unit, 0))
     return np.einsum("s,syx->yx", amounts / norms, _SHAPES)
 
 

@@ -118,3 +118,19 @@ def test_the_check_sees_noise_that_the_model_does_not_follow():
         lambda seed: 60.0 * band + np.where(band == 1, 15, 5) * gaussian(band.shape, seed=seed)
     ):
         assert noise.check.highest / noise.check.lowest == pytest.approx(3, rel=0.3)
+
+
+def test_grass_beside_sky_is_no_noise_that_varies_with_place():
+    ground = np.arange(192)[:, None] > 110
+    for seed in range(20):
+        blades = 6 * gaussian((192, 192), 0.5, seed + 100) * ground
+        assert not noise_of(100 + blades + 3 * gaussian((192, 192), seed=seed)).variation
+
+
+def test_related_colours_stay_together_under_correlated_noise():
+    for seed in range(20):
+        clean = 100 + 15 * cells(128)
+        noisy = np.stack(
+            [clean + 12 * gaussian(clean.shape, 0.8, 3 * seed + channel) for channel in range(3)]
+        )
+        assert estimate_model(noisy[:, None], [(0, 1, 2)]).groups((0, 1, 2)) == [(0, 1, 2)]

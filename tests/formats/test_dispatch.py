@@ -63,7 +63,7 @@ def test_a_folder_that_is_no_store_is_refused_and_never_overwritten(tmp_path):
         ("plate.ome.zarr/", True, "plate.denoised.ome.zarr"),
         ("ice.zarr.zip", False, "ice.denoised.zarr"),
         ("d.x/frame.001", False, "d.x/frame.001.denoised.zarr"),
-        ("s3://bucket/a.svs", False, "s3://bucket/a.denoised.zarr"),
+        ("memory://bucket/a.svs", False, "memory://bucket/a.denoised.zarr"),
     ],
 )
 def test_the_default_output_lies_beside_the_input(path, ome, output):

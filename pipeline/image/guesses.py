@@ -54,7 +54,9 @@ def _with_bands_last(image: Image) -> Image:
             f"{axes}. If it is X, say so with --axes {image.axes}.",
         )
     looks_like_planes = min(across, as_bands) > max(_UNLIKE, 2 * as_planes)
-    if not looks_like_planes if is_shaped_so else min(across, as_planes) > max(2 * _UNLIKE, 4 * as_bands):
+    plainly_bands = min(across, as_planes) > max(2 * _UNLIKE, 4 * as_bands)
+    is_in_doubt = not looks_like_planes if is_shaped_so else plainly_bands
+    if is_in_doubt:
         return _noted(
             image,
             f"The last axis is taken as X, so each plane is {last} pixels wide. "

@@ -66,6 +66,11 @@ def channel_box(image: Image, plane: tuple[int, ...], channel: int, rows: slice,
     )
 
 
+def stored_channels(image: Image) -> int:
+    """How many channels there are, alpha included."""
+    return math.prod(image.shape[axis] for axis in channel_axes(image))
+
+
 def channel_count(image: Image) -> int:
     """How many channels are denoised: all but alpha."""
     return sum(channel is not None for channel in channels_in(image, whole(image)))

@@ -14,6 +14,7 @@ from pipeline.formats.tiff.geotiff import has_position, read_tags
 from pipeline.formats.tiff.mask import with_mask_file
 from pipeline.image import Box, Image, Pixels
 from pipeline.image.metadata import Georeference
+from pipeline.image.planes import channel_axes, stored_channels
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,6 @@ def with_meaning(image: Image, meaning: Meaning, sidecars: Sidecars) -> Image:
     """The bands of `meaning` are the image's samples."""
     metadata, count = image.metadata, len(meaning.roles) or _samples(image)
     others = {"GDAL metadata": items} if (items := gdal_tags.other_items(meaning.items)) else {}
-    channels = math.prod(n for n, axis in zip(image.shape, image.axes, strict=True) if axis in "CS")
     image = replace(
         image,
         nodata=meaning.nodata_as(image.dtype),
@@ -75,7 +75,7 @@ def with_meaning(image: Image, meaning: Meaning, sidecars: Sidecars) -> Image:
             metadata,
             georeference=meaning.georeference,
             channels=metadata.channels
-            or (gdal_tags.channels_of(meaning.items, count) if count == channels else ()),
+            or (gdal_tags.channels_of(meaning.items, count) if count == stored_channels(image) else ()),
             tiff={**metadata.tiff, **others},
         ),
     )
@@ -95,15 +95,11 @@ def with_meaning(image: Image, meaning: Meaning, sidecars: Sidecars) -> Image:
     if len(values) == 1:
         return replace(image, nodata=values[0])
     markers = tuple(math.nan if value is None else value for value in values)
-    return replace(image, valid=_Unmarked(image.pixels, _sample_axis(image), markers, bool(together)))
-
-
-def _sample_axis(image: Image) -> int:
-    return image.axes.find("S" if "S" in image.axes else "C")
+    return replace(image, valid=_Unmarked(image.pixels, channel_axes(image)[-1], markers, bool(together)))
 
 
 def _samples(image: Image) -> int:
-    return image.shape[axis] if (axis := _sample_axis(image)) >= 0 else 1
+    return image.shape[axes[-1]] if (axes := channel_axes(image)) else 1
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """One array of a store as an Image."""
 
-import math
 from dataclasses import replace
 from typing import Any
 
@@ -17,6 +16,7 @@ from pipeline.formats.zarr.store import join
 from pipeline.formats.zarr.tree import Node, Tree, damaged, read_node
 from pipeline.image import Image
 from pipeline.image.metadata import Channel, Metadata, fewer_bits
+from pipeline.image.planes import stored_channels
 
 
 def variable_image(tree: Tree, node: Node) -> Image:
@@ -30,7 +30,7 @@ def variable_image(tree: Tree, node: Node) -> Image:
     packing = cf.packing(node)
     channels = [replace(packing, name=name) for name in names or ()]
     if not channels and packing != Channel():
-        channels = [packing] * _channel_count(image)
+        channels = [packing] * stored_channels(image)
     named = [axis for axis, name in enumerate(node.dimensions) if name]
     metadata = replace(
         image.metadata,
@@ -51,7 +51,7 @@ def multiscale_image(tree: Tree, multiscale: Multiscale) -> Image:
     node = multiscale.levels[0]
     image = _image(tree, node, find_axes(node.shape, multiscale.letters), ome=True)
     axes = dict(zip(image.axes, multiscale.axes, strict=True))
-    channels = multiscale.channels if len(multiscale.channels) == _channel_count(image) else []
+    channels = multiscale.channels if len(multiscale.channels) == stored_channels(image) else []
     if recorded := _as_recorded(tree, multiscale.group, image):
         image = recorded
         if channels == shown_channels(image):
@@ -89,10 +89,6 @@ def _image(tree: Tree, node: Node, axes: str, *, ome: bool) -> Image:
         chunks=stored.chunks,
         metadata=Metadata(zarr=cf.other_attributes(node.attributes)),
     )
-
-
-def _channel_count(image: Image) -> int:
-    return math.prod(n for n, letter in zip(image.shape, image.axes, strict=True) if letter in "CS")
 
 
 def _as_recorded(tree: Tree, holder: Node, image: Image) -> Image | None:

@@ -9,6 +9,7 @@ from typing import Any
 from pipeline.formats.signatures import ZARR_METADATA, read_head
 from pipeline.storage import Place
 from pipeline.storage.archive import Archive
+from pipeline.storage.place import ABSENT
 from pipeline.storage.retry import retried
 
 
@@ -52,7 +53,7 @@ class InputStore:
         """A file's bytes, or None if none is found."""
         try:
             return (self.root / key).read(start, stop)
-        except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
+        except ABSENT:
             return None
         except PermissionError:
             if self.root.hides_absence:

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import dask.array as da
@@ -10,6 +10,7 @@ import dask.array as da
 from engine.noise import NoiseModel
 from pipeline.errors import InputError
 from pipeline.job.cautions import cautions
+from pipeline.job.dimensions import with_named_axes
 from pipeline.job.inputs import guessed, measure_noise, plan_for, with_hints
 from pipeline.job.progress import Progress
 from pipeline.job.settings import Job, make_job
@@ -33,7 +34,8 @@ def denoise(
     """Denoise a numpy or dask array, and return one of the same kind, shape and dtype.
 
     A dask result is lazy, though a bounded sample is computed at once to measure the noise. NaN, infinite
-    and masked pixels stay as they are. Raises `InputError` for a bad array or setting.
+    and masked pixels stay as they are. Any other array, such as an `xarray.DataArray`, comes back as numpy.
+    Raises `InputError` for a bad array or setting.
 
     Args:
         method: "bm3d" (the default), "nlm", or another that the `methods` command lists.
@@ -41,8 +43,9 @@ def denoise(
         sigma: White Gaussian noise in the array's units: one value, or one for each channel. Leave it out
             unless you know it. The noise is then measured, with its dependence on signal and correlation.
         axes: A letter for each axis, such as "ZCYX". Each YX plane is denoised, and each channel (C or S)
-            has its own noise. By default the last two are Y and X, but a last axis of 3 or 4 is colour,
-            and one whose pixels show it to hold bands is C, with a warning.
+            has its own noise. By default a DataArray's dimension names say. Otherwise the last two are Y
+            and X, but a last axis of 3 or 4 is colour, and one whose pixels show it to hold bands is C,
+            with a warning.
         workers: Threads, by default one for each core. A dask result runs on the scheduler that computes it.
         settings: `noise` (which may be what `estimate_noise` returned), `strength`, `repair`, `dtype`,
             `nodata`, `tile`, `memory` and `config`, as the flags of those names, and the method's parameters.
@@ -54,7 +57,7 @@ def denoise(
         True
     """
     job = _array_job(method=method, preset=preset, sigma=sigma, axes=axes, workers=workers, **settings)
-    array = as_array(array)
+    array, job = _taken(array, job)
     image = with_hints(guessed(array_image(array, job.axes, job.nodata), job), job)
     plan = plan_for(image, job)
     noise = measure_noise(plan.image, job, plan.noise_threads)
@@ -70,19 +73,28 @@ def denoise(
 
 
 def denoise_file(
-    input: str | os.PathLike[str], output: str | os.PathLike[str] | None = None, **settings: Any
+    input: str | os.PathLike[str],
+    output: str | os.PathLike[str] | None = None,
+    *,
+    progress: Callable[[float], object] | None = None,
+    **settings: Any,
 ) -> dict[str, Any]:
     """Denoise a file of any size into another, as the `denoise` command does, and return the run report.
 
     Keywords mirror the command's flags, and a method's parameters are plain keywords:
     `denoise_file("big.tif", "out.zarr", method="nlm", patch_size=7)`. What the output's format cannot keep
     is named in a warning. Raises `InputError` for a bad file or setting, or an output that exists.
+
+    `progress` is called in the calling thread with the share done, from 0 to 1, of what is left to denoise.
+    The output is assembled after that. An exception that it raises stops the run, and the same call resumes.
     """
     if not isinstance(input, str | os.PathLike):
         raise InputError(
             f"denoise_file takes a path, not a {type(input).__name__}. For arrays there is denoise."
         )
-    return run_job(os.fspath(input), make_job(output=output, **settings), Progress())
+    if progress is not None and not callable(progress):
+        raise InputError(f"progress cannot be {progress!r}: it must be a function of the share done.")
+    return run_job(os.fspath(input), make_job(output=output, **settings), Progress(progress))
 
 
 def estimate_noise(
@@ -94,8 +106,13 @@ def estimate_noise(
     people and `to_dict()` for JSON. Pass it, or that JSON saved to a file, as `noise=` to give other images
     the same treatment.
     """
-    job = make_job(noise=noise, axes=axes, nodata=nodata)
+    array, job = _taken(array, make_job(noise=noise, axes=axes, nodata=nodata))
     return measure_noise(guessed(array_image(array, job.axes, job.nodata), job), job)
+
+
+def _taken(array: Any, job: Job) -> tuple[Any, Job]:
+    pixels = as_array(array)
+    return pixels, with_named_axes(job, array, pixels)
 
 
 def _array_job(**settings: Any) -> Job:

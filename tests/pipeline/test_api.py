@@ -4,6 +4,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import tifffile
+import xarray
 import zarr
 from dask.callbacks import Callback
 from hypothesis import example, given, settings
@@ -173,3 +174,57 @@ def test_no_two_calls_share_a_task_that_a_dask_cache_could_skip():
     first, second = graphs
     assert first
     assert not first & second
+
+
+@pytest.mark.parametrize(
+    ("dims", "shape", "coords", "axes"),
+    [
+        (("y", "x", "time"), (40, 50, 3), {}, "YXT"),
+        (("lat", "band", "lon"), (40, 2, 50), {}, "YCX"),
+        (("Row", "Column", "member"), (40, 50, 2), {}, "YXI"),
+        (("band", "y", "x"), (3, 40, 50), {"band": ["red", "green", "blue"]}, "SYX"),
+        (("band", "y", "x"), (3, 40, 50), {"band": [1, 2, 3]}, "CYX"),
+        (("dim_0", 1, "dim_2"), (40, 50, 3), {}, "YXS"),
+    ],
+)
+def test_a_data_array_takes_its_axes_from_its_names_and_comes_back_as_numpy(dims, shape, coords, axes):
+    noisy = noisy_scene(shape)
+    labelled = xarray.DataArray(noisy, coords, dims)
+    assert pipeline.estimate_noise(labelled) == pipeline.estimate_noise(noisy, axes=axes)
+    for array in (labelled, labelled.copy(data=da.from_array(noisy))):
+        result = pipeline.denoise(array, sigma=10)
+        assert type(result) is np.ndarray
+        assert np.array_equal(result, pipeline.denoise(noisy, sigma=10, axes=axes))
+
+
+def test_stated_axes_and_the_channels_of_a_noise_model_win_over_names():
+    noisy = noisy_scene((2, 40, 50))
+    bands = xarray.DataArray(noisy, dims=("band", "y", "x"))
+    assert len(pipeline.estimate_noise(bands, axes="ZYX").channels) == 1
+    noise = pipeline.estimate_noise(bands[0])
+    assert np.array_equal(pipeline.denoise(bands, noise=noise), pipeline.denoise(noisy, noise=noise))
+
+
+def test_progress_rises_to_one_and_an_exception_from_it_leaves_a_run_that_resumes(tmp_path):
+    noisy = np.zeros((1000, 3000), np.float32)
+    noisy[:20] = noisy_scene((20, 3000))
+    tifffile.imwrite(source := tmp_path / "in.tif", noisy)
+    options = {"output": tmp_path / "out.tif", "sigma": 10, "tile": 128, "workers": 1}
+
+    def stop(share):
+        if share:
+            raise TimeoutError
+
+    with pytest.raises(TimeoutError):
+        pipeline.denoise_file(source, progress=stop, **options)
+    assert not options["output"].exists()
+    resumed, whole = [], []
+    pipeline.denoise_file(source, progress=resumed.append, **options)
+    assert np.array_equal(tifffile.imread(options["output"]), pipeline.denoise(noisy, sigma=10))
+    pipeline.denoise_file(source, progress=whole.append, **options | {"output": tmp_path / "other.tif"})
+    assert 2 <= len(resumed) < len(whole)
+    for shares in (resumed, whole):
+        assert (shares[0], shares[-1]) == (0, 1)
+        assert shares == sorted(set(shares))
+    with pytest.raises(pipeline.InputError, match="must be a function"):
+        pipeline.denoise_file(source, progress=True)

@@ -113,9 +113,13 @@ class Job(BaseModel):
 
     @field_validator("memory", mode="before")
     @classmethod
-    def _short_units(cls, value: Any) -> Any:
-        """Schedulers and containers write 2G and 2Gi."""
-        return re.sub(r"(?i)([kmgt]i?)$", r"\1B", value) if isinstance(value, str) else value
+    def _one_size(cls, value: Any) -> Any:
+        """Pydantic reads as far as it can, and would take 4,5GB for 4 bytes."""
+        if not isinstance(value, str):
+            return _number(value)
+        if not re.fullmatch(r"(?i)(\d[\d_]*|\d*\.\d+)\s*[a-z]*", value := value.strip()):
+            raise ValueError("it is not one size")
+        return re.sub(r"(?i)([kmgt]i?)$", r"\1B", value)  # Schedulers and containers write 2G and 2Gi.
 
     @property
     def denoiser(self) -> Method:
@@ -126,7 +130,7 @@ class Job(BaseModel):
 def make_job(config: str | os.PathLike[str] | None = None, **settings: Any) -> Job:
     """Settings win over the job file `config`, and None means not given. Other names are the method's own."""
     given = _flatten(settings)
-    stored = _flatten(read_job_file(config)) if config is not None else {}
+    stored = _flatten(read_job_file(config, overridden=given)) if config is not None else {}
     if given.keys() & {"sigma", "noise"}:  # Two ways to say one thing, so either replaces both.
         stored = {key: value for key, value in stored.items() if key not in ("sigma", "noise")}
     merged = stored | given
@@ -194,6 +198,8 @@ def _bad_value(name: str, value: Any, error: ValidationError) -> InputError:
     reason = error.errors()[0]["msg"].removeprefix("Value error, ").replace("Input should", "it must")
     if name == "memory":
         reason = "it must be a size such as 2GB"
+    if isinstance(value, str) and name != "sigma" and re.search(r"\d,\d", value):
+        reason = f"{reason.rstrip('.')}. Write numbers with a decimal point and no comma, as in 4.5"
     shown = "this table" if isinstance(value, Mapping) else repr(value)
     return InputError(f"{name} cannot be {shown}: {reason.rstrip('.')}.")
 

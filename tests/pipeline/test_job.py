@@ -88,3 +88,51 @@ def test_a_noise_model_lies_beside_its_job_file_whatever_its_name(tmp_path):
     for value, wanted in (("camera", str(tmp_path / "camera")), ("gaussian", "gaussian")):
         (tmp_path / "job.toml").write_text(f'noise = "{value}"')
         assert make_job(tmp_path / "job.toml").noise == wanted
+
+
+@pytest.mark.parametrize("size", ["4,5GB", "4,500 MB", "4 500MB", "1.000.000", "2GB 512MB", "2-4GB", True])
+def test_a_size_is_never_read_in_part(size):
+    with pytest.raises(InputError, match="no comma" if "," in str(size) else "such as 2GB"):
+        make_job(memory=size)
+
+
+@pytest.mark.parametrize("size", ["4.5GB", " 4.5 g ", "4500MB", "4_500_000_000", 4.5e9])
+def test_a_size_may_be_spelt_in_many_ways(size):
+    assert make_job(memory=size).memory == 4_500_000_000
+
+
+@pytest.mark.parametrize(
+    ("typed", "meant"),
+    [
+        (r'"temp\new.zarr"', "temp/new.zarr"),
+        (r'"Users\data\a.zarr"  # pasted', "Users/data/a.zarr"),
+        (r"'temp\new.zarr'", "temp/new.zarr"),
+        (r'"temp\\new.zarr"', "temp/new.zarr"),
+        (r'"gr\u00fcn.zarr"', "grün.zarr"),
+    ],
+)
+def test_the_backslashes_of_a_path_part_its_folders(tmp_path, typed, meant):
+    (tmp_path / "job.toml").write_text(f"output = {typed}\r\nstrength = 2\r")
+    assert make_job(tmp_path / "job.toml").output == str(tmp_path / meant)
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        (r'output = "C:\temp\new.zarr"', r"C:\\temp\\new.zarr, which is a Windows path"),
+        (r'noise = "\\server\noise.json"', "Windows path"),
+        ("strength = 1,5", "decimal point"),
+        ('strength = "1,5"', "decimal point"),
+        ("method = “nlm”", "curly quotes"),
+        ('method\xa0= "nlm"', "no-break space"),
+    ],
+)
+def test_what_was_typed_or_pasted_wrongly_is_named(tmp_path, line, cause):
+    (tmp_path / "job.toml").write_text(f"format_version = 1\n{line}\n", encoding="utf-8")
+    with pytest.raises(InputError, match=cause):
+        make_job(tmp_path / "job.toml")
+
+
+def test_a_path_that_a_flag_overrides_need_not_be_of_this_machine(tmp_path):
+    (tmp_path / "job.toml").write_text(r"output = 'C:\a.zarr'")
+    assert make_job(tmp_path / "job.toml", output="b.zarr").output == "b.zarr"

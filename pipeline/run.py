@@ -29,6 +29,7 @@ from pipeline.job.settings import Job
 from pipeline.repair import count_changes
 from pipeline.resume.fingerprint import fingerprint
 from pipeline.resume.workspace import OutputState, Workspace
+from pipeline.schedule.assembly import assembly_tasks
 from pipeline.schedule.cluster import Task, denoise_on_cluster, find_cluster
 from pipeline.schedule.machine import release_free_memory
 from pipeline.schedule.orders import Orders
@@ -90,7 +91,7 @@ def run_job(path: str, job: Job, progress: Progress) -> dict[str, Any]:
                 progress.warn(caution)
             reused = denoise_images(run, noises, progress)
             progress.note(f"Writing {redact(run.workspace.output.text)}")
-            return finish(run, noises, reused)
+            return finish(run, noises, reused, progress)
 
 
 def output_state(path: str, job: Job) -> OutputState:
@@ -153,7 +154,9 @@ def denoise_images(run: Run, noises: Sequence[NoiseModel], progress: Progress) -
 
 
 @_step
-def finish(run: Run, noises: Sequence[NoiseModel], reused: Reused) -> dict[str, Any]:
+def finish(
+    run: Run, noises: Sequence[NoiseModel], reused: Reused, progress: Progress | None = None
+) -> dict[str, Any]:
     """Assemble the output and give it its name. Returns the report."""
     source, workspace = run.source, run.workspace
     staged = [workspace.staged(index) for index in range(len(run.plans))]
@@ -173,7 +176,9 @@ def finish(run: Run, noises: Sequence[NoiseModel], reused: Reused) -> dict[str, 
         if not all(Staged(path, plan).survey().all() for path, plan in zip(staged, run.plans, strict=True)):
             raise OSError(f"Denoised shards are missing from {workspace.folder}. Run again to redo them.")
         release_free_memory()
-        write_output(source, staged, run.target, destination, report())
+        note = (progress or Progress()).note
+        with assembly_tasks(run.plans, staged[0].parent, run.job.scheduler, note) as tasks:
+            write_output(source, staged, replace(run.target, tasks=tasks), destination, report())
         if files_digest(source.files) != workspace.fingerprint["input"]:
             raise InputError(
                 f"{source.path} changed during the run. Once it is complete, run again with --overwrite."

@@ -1,9 +1,11 @@
-"""Denoise regions on a dask.distributed cluster. It takes a second to import, so only a run on one does."""
+"""Run tasks on a dask.distributed cluster. It takes a second to import, so only a run on one does."""
 
+import importlib
 import itertools
 import sys
 import time
-from collections.abc import Callable, Generator, Iterator
+from collections import deque
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -13,12 +15,16 @@ from pipeline.image import Box
 from pipeline.schedule.orders import program_digest
 
 Task = tuple[bytes, Box, float]
-"""An order, a region of its image, and the region's megapixels."""
+"""An order, a box of its image, and the megapixels that it counts for."""
 
 _CONNECT_SECONDS = 10
 _RECOUNT_SECONDS = 1.0
 _TASKS_PER_THREAD = 2
-"""One that runs, and one at hand for when it ends."""
+"""The least in flight: one that runs, and one at hand for when it ends."""
+_BACKLOG_SECONDS = 30
+"""The work in flight for each thread. An adaptive cluster asks for a thread for every 5 s that it sees."""
+_LONGEST_BACKLOG = 2048
+"""In tasks, each of which holds its order in the scheduler's memory."""
 
 
 @contextmanager
@@ -46,9 +52,19 @@ def find_cluster(address: str | None) -> Iterator[Any]:
 def denoise_on_cluster(
     client: Any, tasks: Iterator[Task], note: Callable[[str], object]
 ) -> Generator[float, None, None]:
-    """Yield each task's megapixels once it is written. The tasks in flight follow the cluster's size."""
-    executor, entry = client.get_executor(pure=False), _entry()
+    return run_on_cluster(client, "pipeline.schedule.orders", tasks, note)
+
+
+def run_on_cluster(
+    client: Any, module: str, tasks: Iterator[Task], note: Callable[[str], object]
+) -> Generator[float, None, None]:
+    """Have the module's `carry_out` take each task, and yield its megapixels once it is done.
+
+    However this ends, the tasks that have not begun are cancelled.
+    """
+    executor, entry = client.get_executor(pure=False), _entry(module)
     running: dict[Future[Any], float] = {}
+    durations: deque[float] = deque(maxlen=16)
     threads, counted = None, -_RECOUNT_SECONDS
     try:
         while True:
@@ -57,17 +73,23 @@ def denoise_on_cluster(
                 if not threads and threads != before:
                     note("The cluster has no workers. Waiting for one.")
             # A cluster that scales by itself starts no worker until there is a task.
-            room = _TASKS_PER_THREAD * max(threads or 0, 1) - len(running)
+            room = _in_flight(max(threads or 0, 1), durations) - len(running)
             for order, box, megapixels in itertools.islice(tasks, max(room, 0)):
                 running[executor.submit(entry, program_digest(), order, box)] = megapixels
             if not running:
                 return
             for future in wait(running, _RECOUNT_SECONDS, FIRST_COMPLETED).done:
-                _check(future)
+                durations.append(_seconds(future))
                 yield running.pop(future)
     finally:
         with suppress(Exception):  # The scheduler may be gone.
             executor.shutdown(wait=False)
+
+
+def _in_flight(threads: int, durations: Sequence[float]) -> int:
+    """Enough to make an adaptive cluster grow, and few enough that another job soon gets its turn."""
+    backlog = threads * _BACKLOG_SECONDS * len(durations) / max(sum(durations), 1e-3)
+    return _TASKS_PER_THREAD * threads + min(int(backlog), _LONGEST_BACKLOG)
 
 
 def _active_client() -> Any:
@@ -77,15 +99,17 @@ def _active_client() -> Any:
     return None
 
 
-def _entry() -> Callable[..., None]:
+def _entry(module: str) -> Callable[..., float]:
     """A nested function is sent by value, so the scheduler needs no tiledenoise, and a worker can say so."""
 
-    def denoise_region(*arguments: Any) -> None:
-        from pipeline.schedule.orders import carry_out
-
+    def entry(*arguments: Any) -> float:
+        carry_out, started = importlib.import_module(module).carry_out, time.perf_counter()
         carry_out(*arguments)
+        return time.perf_counter() - started
 
-    return denoise_region
+    # dask shows tasks, and learns how long they take, by this name.
+    entry.__name__ = f"tiledenoise_{module.rpartition('.')[2]}"
+    return entry
 
 
 def _count_threads(client: Any) -> int:
@@ -96,11 +120,11 @@ def _count_threads(client: Any) -> int:
         raise _scheduler_lost() from None
 
 
-def _check(future: Future[Any]) -> None:
+def _seconds(future: Future[Any]) -> float:
     from distributed import KilledWorker
 
     try:
-        future.result()
+        return future.result()
     except ImportError as error:
         raise InputError(
             f"A worker cannot import tiledenoise ({error}). Install it on every worker, and restart them."

@@ -81,6 +81,7 @@ def test_the_tasks_in_flight_follow_the_cluster_and_a_killed_worker_changes_no_p
 
     monkeypatch.setattr(cluster, "wait", counting)
     monkeypatch.setattr(cluster, "_RECOUNT_SECONDS", 0.01)
+    monkeypatch.setattr(cluster, "_BACKLOG_SECONDS", 0)
     with Client(address, set_as_default=False) as client, ExitStack() as stack:
         spare = []
         client.wait_for_workers(1, timeout=100)

@@ -7,8 +7,10 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from pipeline.errors import InputError
+from pipeline.formats.folders import is_one_image, is_passed_over
 from pipeline.formats.picture import open_picture
 from pipeline.formats.signatures import ZARR_METADATA, format_of, read_head, refusal
+from pipeline.formats.suffixes import IMAGE_SUFFIX, READ_SUFFIXES, WRITTEN_SUFFIXES
 from pipeline.formats.target import Target
 from pipeline.formats.tiff.check import check_tiff
 from pipeline.formats.tiff.reader import open_tiff
@@ -21,7 +23,19 @@ from pipeline.storage import TEMPORARY, Place, parse
 from pipeline.storage.place import ABSENT
 from pipeline.storage.retry import retried
 
-__all__ = ["Target", "check_output", "default_output", "is_image", "open_source", "write_output"]
+__all__ = [
+    "IMAGE_SUFFIX",
+    "READ_SUFFIXES",
+    "WRITTEN_SUFFIXES",
+    "Target",
+    "check_output",
+    "default_output",
+    "is_image",
+    "is_one_image",
+    "is_passed_over",
+    "open_source",
+    "write_output",
+]
 
 
 class _Writer(NamedTuple):

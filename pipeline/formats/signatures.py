@@ -71,6 +71,10 @@ def _head_or_store(path: Place) -> bytes | None:
     return None if format_of(head) is None and path.holding(ZARR_METADATA) else head
 
 
+def is_dicom(head: bytes) -> bool:
+    return head.startswith(b"DICM", 128)
+
+
 def format_of(head: bytes) -> str | None:
     """The format that is read here, if `head` starts one."""
     if head.startswith(b"DICM", 128):

@@ -1,10 +1,10 @@
 """What a store holds: which arrays are images, and which are only to be copied."""
 
-import re
 from dataclasses import dataclass, replace
 
 from pipeline.errors import InputError
 from pipeline.formats.signatures import ZARR_METADATA
+from pipeline.formats.suffixes import natural_order
 from pipeline.formats.zarr import cf
 from pipeline.formats.zarr.axes import find_axes
 from pipeline.formats.zarr.images import multiscale_image, variable_image
@@ -84,7 +84,7 @@ def read_contents(path: Place) -> Contents:
             f"{path} has no image to denoise: {reasons or 'it has no array of two or more axes'}. Give an "
             "array of real intensities, or a group that holds one."
         )
-    images = dict(sorted(images.items(), key=lambda item: _natural_order(item[0])))
+    images = dict(sorted(images.items(), key=lambda item: natural_order(item[0])))
     if len({image.name for image in images.values()}) < len(images):
         images = {array: replace(image, name=array) for array, image in images.items()}
     return Contents(tree, multiscales, images, passed_over)
@@ -155,8 +155,3 @@ def _why_no_image(tree: Tree, node: Node) -> str | None:
     if len(node.shape) < 2 or 0 in node.shape:
         return f"has the shape {node.shape}"
     return cf.why_not_intensities(node, ZarrPixels(tree.store, node).dtype)
-
-
-def _natural_order(path: str) -> list[str | int]:
-    """Series 10 comes after series 9."""
-    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", path))]

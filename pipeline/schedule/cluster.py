@@ -7,8 +7,9 @@ import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
-from contextlib import contextmanager, suppress
-from typing import Any
+from contextlib import closing, contextmanager, suppress
+from functools import partial
+from typing import Any, TypeVar
 
 from pipeline.errors import InputError
 from pipeline.image import Box
@@ -16,6 +17,7 @@ from pipeline.schedule.orders import program_digest
 
 Task = tuple[bytes, Box, float]
 """An order, a box of its image, and the megapixels that it counts for."""
+_Tag = TypeVar("_Tag")
 
 _CONNECT_SECONDS = 10
 _RECOUNT_SECONDS = 1.0
@@ -58,12 +60,23 @@ def denoise_on_cluster(
 def run_on_cluster(
     client: Any, module: str, tasks: Iterator[Task], note: Callable[[str], object]
 ) -> Generator[float, None, None]:
-    """Have the module's `carry_out` take each task, and yield its megapixels once it is done.
+    """Yield each task's megapixels once it is done. The first that fails ends them all."""
+    with closing(ended_on_cluster(client, module, tasks, note)) as ended:
+        for megapixels, result in ended:
+            result()
+            yield megapixels
+
+
+def ended_on_cluster(
+    client: Any, module: str, tasks: Iterator[tuple[Any, Any, _Tag]], note: Callable[[str], object]
+) -> Generator[tuple[_Tag, Callable[[], Any]], None, None]:
+    """Have the module's `carry_out` take each task's first two values. As each ends, yield the third,
+    and a function that returns its result or raises its error.
 
     However this ends, the tasks that have not begun are cancelled.
     """
     executor, entry = client.get_executor(pure=False), _entry(module)
-    running: dict[Future[Any], float] = {}
+    running: dict[Future[Any], _Tag] = {}
     durations: deque[float] = deque(maxlen=16)
     threads, counted = None, -_RECOUNT_SECONDS
     try:
@@ -74,13 +87,14 @@ def run_on_cluster(
                     note("The cluster has no workers. Waiting for one.")
             # A cluster that scales by itself starts no worker until there is a task.
             room = _in_flight(max(threads or 0, 1), durations) - len(running)
-            for order, box, megapixels in itertools.islice(tasks, max(room, 0)):
-                running[executor.submit(entry, program_digest(), order, box)] = megapixels
+            for order, box, tag in itertools.islice(tasks, max(room, 0)):
+                running[executor.submit(entry, program_digest(), order, box)] = tag
             if not running:
                 return
             for future in wait(running, _RECOUNT_SECONDS, FIRST_COMPLETED).done:
-                durations.append(_seconds(future))
-                yield running.pop(future)
+                if not (future.cancelled() or future.exception()):
+                    durations.append(future.result()[1])
+                yield running.pop(future), partial(_result, future)
     finally:
         with suppress(Exception):  # The scheduler may be gone.
             executor.shutdown(wait=False)
@@ -93,19 +107,22 @@ def _in_flight(threads: int, durations: Sequence[float]) -> int:
 
 
 def _active_client() -> Any:
-    if "distributed" in sys.modules:
+    """None within a task, which might wait for ever on others that have no thread."""
+    if distributed := sys.modules.get("distributed"):
         with suppress(ValueError):
-            return sys.modules["distributed"].default_client()
+            distributed.get_worker()
+            return None
+        with suppress(ValueError):
+            return distributed.default_client()
     return None
 
 
-def _entry(module: str) -> Callable[..., float]:
+def _entry(module: str) -> Callable[..., tuple[Any, float]]:
     """A nested function is sent by value, so the scheduler needs no tiledenoise, and a worker can say so."""
 
-    def entry(*arguments: Any) -> float:
+    def entry(*arguments: Any) -> tuple[Any, float]:
         carry_out, started = importlib.import_module(module).carry_out, time.perf_counter()
-        carry_out(*arguments)
-        return time.perf_counter() - started
+        return carry_out(*arguments), time.perf_counter() - started
 
     # dask shows tasks, and learns how long they take, by this name.
     entry.__name__ = f"tiledenoise_{module.rpartition('.')[2]}"
@@ -120,11 +137,11 @@ def _count_threads(client: Any) -> int:
         raise _scheduler_lost() from None
 
 
-def _seconds(future: Future[Any]) -> float:
+def _result(future: Future[Any]) -> Any:
     from distributed import KilledWorker
 
     try:
-        return future.result()
+        return future.result()[0]
     except ImportError as error:
         raise InputError(
             f"A worker cannot import tiledenoise ({error}). Install it on every worker, and restart them."

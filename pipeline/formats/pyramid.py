@@ -18,7 +18,7 @@ from pipeline.image import Box, Image, Pixels, boxes
 from pipeline.image.planes import stored_nodata
 
 # The most pixels of the upper level that are reduced at once.
-_BLOCK_PIXELS = 2**21
+_BLOCK_PIXELS = 2**20
 
 
 def halvings(image: Image, smallest: int = 256) -> int:
@@ -155,7 +155,8 @@ class _Means(_Reduction):
         valid = self._valid(pixels, cover, nodata)
         if valid.all():
             lengths = [np.diff(first, append=n) for first, n in zip(starts, pixels.shape, strict=True)]
-            counts = np.asarray(math.prod(np.ix_(*lengths)))
+            alike = [each[:1] if (each == each[0]).all() else each for each in lengths]
+            counts = np.asarray(math.prod(np.ix_(*alike)))
             means = _sums(pixels, starts) / counts
         else:
             counts = _sums(valid, starts)
@@ -188,12 +189,14 @@ def _repeats(pixels: NDArray[Any], corner: NDArray[Any]) -> bool:
 
 def _sums(values: NDArray[Any], starts: list[NDArray[np.intp]]) -> NDArray[np.float64]:
     """The sums of the runs that begin at `starts`, along every axis."""
+    is_small = values.dtype.itemsize <= 2
     for axis, first in enumerate(starts):
         length, before = values.shape[axis], (slice(None),) * axis
         if length == 2 * len(first) and (np.diff(first) == 2).all():
             # The usual case, and several times faster than `reduceat`.
             even, odd = values[(*before, slice(0, None, 2))], values[(*before, slice(1, None, 2))]
-            values = np.add(even, odd, dtype=np.float64)
+            # Both types hold the sums of small integers exactly, and the narrow one takes half the time.
+            values = np.add(even, odd, dtype=np.int32 if is_small and values.dtype.kind != "f" else float)
         elif length != len(first):
             values = np.add.reduceat(values, first, axis=axis, dtype=np.float64)
     return values.astype(np.float64, copy=False)

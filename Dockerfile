@@ -5,6 +5,10 @@ RUN python -m venv /opt/tiledenoise \
     && /opt/tiledenoise/bin/pip install --no-cache-dir "/src[s3]"
 
 FROM python:3.12-slim
+# rasterio's wheels need this library, which slim images lack.
+RUN apt-get update \
+    && apt-get install --yes --no-install-recommends libexpat1 \
+    && rm -r /var/lib/apt/lists/*
 COPY --from=build /opt/tiledenoise /opt/tiledenoise
 # Any uid may write in the home and in /data, so `--user` can be the owner of the files.
 RUN useradd --uid 10001 --home-dir /home/denoise --no-create-home denoise \

@@ -1,9 +1,9 @@
-# The one image as command line, dask cluster and Prefect deployment. See docs/deployment.md.
+# The one image as command line, dask cluster and Prefect deployment. See docs/clusters.md.
 #   mkdir -p data/incoming && OWNER=$(id -u):$(id -g) docker compose up
 name: tiledenoise
 
 x-image: &image
-  image: tiledenoise
+  # Without `image`, each service has a tag of its own for the same layers. Parallel builds of one tag collide.
   build: .
   init: true
   user: ${OWNER:-10001}

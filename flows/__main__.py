@@ -16,10 +16,13 @@ from prefect.deployments.runner import RunnerDeployment
 from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
 from prefect.types.entrypoint import EntrypointType
 
-from flows.folder import absolute, denoise_folder, make_folder_job
-from flows.scan import scan_folder
+from flows.folder import absolute, denoise_folder
 from flows.server import local_server
+from pipeline.batch.scan import scan_folder
+from pipeline.batch.settings import make_batch_job
 from pipeline.errors import InputError
+from pipeline.formats import WRITTEN_SUFFIXES
+from pipeline.storage import parse
 from pipeline.storage.credentials import redact
 
 
@@ -50,8 +53,8 @@ def _checked(options: dict[str, Any]) -> dict[str, Any]:
     parameters |= {
         name: absolute(parameters[name]) for name in parameters.keys() & {"folder", "output", "config"}
     }
-    make_folder_job(config=parameters.get("config"))
-    scan_folder(parameters["folder"])
+    make_batch_job(config=parameters.get("config"))
+    scan_folder(parse(parameters["folder"]))
     return parameters
 
 
@@ -90,7 +93,7 @@ def _parser() -> argparse.ArgumentParser:
     add("-o", "--output", metavar="FOLDER", help="for the outputs (default: beside the inputs)")
     add("--every", type=int, default=600, metavar="SECONDS", help="the time between runs (default: 600)")
     add("--config", metavar="JOB.toml", help="the settings; it is read anew by each run")
-    add("--suffix", choices=[".zarr", ".ome.zarr", ".tif", ".ome.tif"], help="the outputs' format")
+    add("--suffix", choices=WRITTEN_SUFFIXES, help="the outputs' format")
     add("--pattern", metavar="GLOB", help="take only images whose path matches, such as '*.svs'")
     add("--settle-seconds", type=float, metavar="N", help="how long an image must be unchanged (default: 30)")
     add("--port", type=int, default=4200, help="for the server that is started (default: 4200)")

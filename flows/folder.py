@@ -1,33 +1,42 @@
 """The flow for a folder or prefix."""
 
 import os
-import re
+import time
+from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
-from urllib.parse import quote, unquote
 
 from prefect import flow, get_run_logger
 from pydantic import Field
 
-from flows.artifacts import publish_summary
-from flows.backlog import Backlog
-from flows.scan import scan_folder
-from flows.steps import run_steps, step
-from pipeline.errors import InputError, OutputClaimedError
-from pipeline.job.settings import Job, make_job
+from flows.artifacts import publish_report, publish_summary
+from flows.naming import run_name
+from flows.progress import RunProgress
+from flows.steps import step
+from pipeline.batch.backlog import Backlog
+from pipeline.batch.results import Result
+from pipeline.batch.scan import scan_folder
+from pipeline.batch.settings import make_batch_job
+from pipeline.batch.work import work_off
+from pipeline.errors import InputError
 from pipeline.storage import parse
 from pipeline.storage.credentials import plain_errors, redact
 
-_OUTCOMES = ("denoised", "up_to_date", "copying", "claimed")
+_OUTCOMES = ("denoised", "up_to_date", "copying", "claimed", "ignored")
 _NAMED_FAILURES = 20
+_FIRST_REPORTS = 3
+_REPORT_SECONDS = 30
+"""A report and its preview take longer than a small image, so after the first few only some are shown."""
 
 
-@flow(name="denoise-folder")
+@flow(name="denoise-folder", flow_run_name=run_name)
 def denoise_folder(
     folder: str | Path,
     output: str | Path | None = None,
     *,
-    suffix: Literal[".zarr", ".ome.zarr", ".tif", ".ome.tif"] | None = None,
+    suffix: Literal[".zarr", ".ome.zarr", ".tif", ".ome.tif", ".mrc", ".nii", ".nii.gz", ".fits"]
+    | None = None,
     pattern: str = "*",
     settle_seconds: Annotated[float, Field(ge=0)] = 30,
     config: str | Path | None = None,
@@ -60,45 +69,37 @@ def denoise_folder(
         suffix: The outputs' format. By default .zarr, or .ome.zarr for OME input.
         pattern: Take only images whose path within the folder matches, such as *.svs.
         settle_seconds: An image counts as being copied until it has not changed for this long.
-        overwrite: Also replace images at an output's name that were not made from its input.
+        overwrite: Also replace results that cannot be made again, and images that tiledenoise did not write.
     """
     settings = dict(locals())
     for own in ("folder", "output", "suffix", "pattern", "settle_seconds"):
         del settings[own]
-    job, logger = make_folder_job(**settings), get_run_logger()
-    folder, output = absolute(folder), absolute(output or folder)
-    scan = step("scan", scan_folder)(folder, output, pattern)
-    backlog = Backlog(scan, output, suffix, settle_seconds, job)
-    outcomes: dict[str, list[str]] = {outcome: [] for outcome in _OUTCOMES}
-    failures = dict(scan.unreadable)
-    for name in backlog:
-        try:
-            with plain_errors(folder, output):
-                verdict = backlog.examine(name)
-            outcome = (
-                verdict
-                if isinstance(verdict, str)
-                else _denoise_due(_escaped(verdict.input), _escaped(verdict.output), settings)
-            )
-            outcomes[outcome].append(name)
-        except Exception as error:
-            failures[name] = str(error) if isinstance(error, InputError) else repr(error)
-            logger.error(redact(f"{name} failed: {failures[name]}"))
-    outcomes["ignored"] = backlog.ignored()
-    logger.info(", ".join(f"{len(names)} {outcome.replace('_', ' ')}" for outcome, names in outcomes.items()))
-    publish_summary(outcomes, failures)
-    if failures:
-        named = [redact(f"{name}: {cause}") for name, cause in failures.items()][:_NAMED_FAILURES]
-        rest = ["The summary names the rest."] * (len(failures) > len(named))
-        raise RuntimeError("\n".join([f"{len(failures)} failed.", *named, *rest]))
+    job, progress = make_batch_job(**settings), RunProgress(get_run_logger())
+    inbox, outbox = parse(absolute(folder)), parse(absolute(output or folder))
+    with plain_errors(inbox, outbox):
+        backlog = Backlog(scan_folder(inbox, outbox, pattern), outbox, job, suffix, settle_seconds)
+        results = sorted([*backlog.results, *_work_off(backlog, progress)], key=lambda result: result.name)
+    outcomes = {each: [result.name for result in results if result.outcome == each] for each in _OUTCOMES}
+    progress.note(", ".join(f"{len(names)} {each.replace('_', ' ')}" for each, names in outcomes.items()))
+    publish_summary(results, backlog.announcements())
+    if failures := [redact(f"{result.name}: {result.error}") for result in results if result.error]:
+        rest = ["The summary names more."] * (len(failures) > _NAMED_FAILURES)
+        raise RuntimeError("\n".join([f"{len(failures)} failed.", *failures[:_NAMED_FAILURES], *rest]))
     return outcomes
 
 
-def make_folder_job(**settings: Any) -> Job:
-    job = make_job(**settings)
-    if job.output:
-        raise InputError("The job file names one output, but a folder has many. Remove that line.")
-    return job
+def _work_off(backlog: Backlog, progress: RunProgress) -> list[Result]:
+    inputs = {due.name: due.input for due in backlog.due}
+    results, reports, reported = [], 0, 0.0
+    with closing(work_off(backlog, progress, step)) as work:
+        for result in work:
+            results.append(replace(result, report=None))
+            if result.kept:
+                progress.note(f"{result.name} has changed. The earlier result is now {result.kept}")
+            if result.report and (reports < _FIRST_REPORTS or time.monotonic() - reported > _REPORT_SECONDS):
+                publish_report(inputs[result.name], backlog.job, result.report, progress)
+                reports, reported = reports + 1, time.monotonic()
+    return results
 
 
 def absolute(place: str | Path) -> str:
@@ -106,21 +107,3 @@ def absolute(place: str | Path) -> str:
     if not (place := os.fspath(place)):
         raise InputError("No folder was given. Give its path or URL.")
     return parse(place).absolute().text
-
-
-def _escaped(path: str) -> str:
-    """Prefect stores a flow's parameters, and cannot store the bytes of a name that is not UTF-8."""
-    return re.sub("[%\udc80-\udcff]", lambda found: quote(found[0], errors="surrogateescape"), path)
-
-
-@flow(name="denoise-folder-image")
-def _denoise_due(input: str, output: str, settings: dict[str, Any]) -> str:
-    """The backlog has seen to it that whatever stands at `output` may be replaced."""
-    input, output = (unquote(path, errors="surrogateescape") for path in (input, output))
-    job = make_job(**settings).model_copy(update={"output": output, "overwrite": True})
-    try:
-        with plain_errors(input, output):
-            return "denoised" if run_steps(input, job, redo=False) else "up_to_date"
-    except OutputClaimedError as error:
-        get_run_logger().info(redact(str(error)))
-        return "claimed"

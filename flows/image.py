@@ -6,16 +6,23 @@ from typing import Any, Literal
 
 from prefect import flow, get_run_logger
 
-from flows.steps import is_done, run_steps, step
+from flows.artifacts import publish_report
+from flows.naming import run_name
+from flows.progress import RunProgress
+from flows.steps import step
+from pipeline.batch.settings import make_steady_job
+from pipeline.batch.turn import run_steps
 from pipeline.job.inputs import open_input
-from pipeline.job.settings import Job, make_job
+from pipeline.job.settings import Job
 from pipeline.resume.stored_report import read_report
 from pipeline.resume.workspace import Workspace
-from pipeline.run import workspace_for
-from pipeline.storage.credentials import plain_errors, redact
+from pipeline.run import prepare_run, workspace_for
+from pipeline.storage.credentials import plain_errors
+
+_WROTE = "Wrote {output} in {seconds:.1f} s ({megapixels_per_second:.3g} MP/s)"
 
 
-@flow(name="denoise-image")
+@flow(name="denoise-image", flow_run_name=run_name)
 def denoise_image(
     input: str | Path,
     output: str | Path | None = None,
@@ -66,13 +73,17 @@ def denoise_image(
     """
     settings = dict(locals())
     path = os.fspath(settings.pop("input"))
-    job = make_job(**settings)
+    job, progress = make_steady_job(**settings), RunProgress(get_run_logger())
     with plain_errors(path, job.output):
         workspace, done = step("open", _open)(path, job)
-        if (job.overwrite or not done) and (report := run_steps(path, job, redo=job.overwrite)):
-            return report
+        if job.overwrite or not done:
+            run = step("prepare", prepare_run)(path, job)
+            if report := run_steps(run, progress, step, redo=job.overwrite):
+                progress.note(_WROTE.format(**report))
+                publish_report(run.source.path, job, report, progress)
+                return report
         stored = read_report(workspace.output) or {}
-    get_run_logger().info(f"{redact(workspace.output.text)} is up to date.")
+    progress.note(f"{workspace.output} is up to date.")
     return stored | {"tiles_reused": stored["tiles_total"], "seconds": 0.0, "megapixels_per_second": 0.0}
 
 
@@ -80,4 +91,4 @@ def _open(path: str, job: Job) -> tuple[Workspace, bool]:
     with plain_errors(path, job.output):
         source = open_input(path, job)
         workspace = workspace_for(source, job)
-        return workspace, is_done(workspace)
+        return workspace, workspace.is_done()

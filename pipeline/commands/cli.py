@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from pipeline import __version__
+from pipeline.commands.batch_flags import add_batch_flags
 from pipeline.commands.flags import add_compare_flags, add_job_flags, add_preview_flags
 from pipeline.errors import InputError, UnreachableError
 from pipeline.storage.credentials import plain_errors, redact
@@ -28,7 +29,7 @@ class _Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         if re.fullmatch(r"unrecognized arguments: [^-].*\.(tiff?|zarr|png)/?", message, re.IGNORECASE):
-            message += ". Give one input, and the output after -o"
+            message += ". Give one input, and the output after -o. For many there is `batch`"
         raise InputError(f"{message}. See `{self.prog} --help`.")
 
 
@@ -41,15 +42,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         command, as_json = options.pop("command"), options.pop("json")
         facts, text = command(**options)
         print(json.dumps(facts, indent=2) if as_json else text)
+        return int(command is _batch and any(image["error"] for image in facts["images"]))
     except InputError as error:
         return _fail(f"Error: {error}", 2)
     except UnreachableError as error:
-        return _fail(f"Failed: {error}" + " The same command resumes." * (command is _denoise), 1)
+        return _fail(f"Failed: {error}" + " The same command resumes." * (command in (_denoise, _batch)), 1)
     except (OSError, MemoryError) as error:
         return _fail(f"Failed: {str(error) or 'out of memory'}", 1)
     except KeyboardInterrupt:
-        return _fail("Interrupted." + " The same command resumes." * (command is _denoise), 130)
-    return 0
+        return _fail("Interrupted." + " The same command resumes." * (command in (_denoise, _batch)), 130)
 
 
 def _fail(message: str, status: int) -> int:
@@ -74,6 +75,22 @@ def _denoise(input: str, **flags: Any) -> tuple[Any, str]:
 
     report = run_job(input, _job(**flags), ConsoleProgress())
     return report, "Wrote {output} in {seconds:.1f} s ({megapixels_per_second:.3g} MP/s)".format(**report)
+
+
+def _batch(
+    input: str, more: list[str], output: str | None, set: list[str] | None, **flags: Any
+) -> tuple[Any, str]:
+    if not output:
+        raise InputError("Give the folder for the outputs with -o.")
+    _load_libraries()
+    from pipeline.batch.settings import make_batch_job
+    from pipeline.commands.batch import format_batch, run_batch
+    from pipeline.commands.progress import ConsoleProgress
+
+    own = {name: flags.pop(name) for name in ("suffix", "pattern", "dry_run")}
+    job = make_batch_job(**flags, parameters=_parameters(set))
+    facts = run_batch([input, *more], output, job, ConsoleProgress(), **own)
+    return facts, format_batch(facts["images"], own["dry_run"])
 
 
 def _info(input: str, **flags: Any) -> tuple[Any, str]:
@@ -149,6 +166,7 @@ def _parser() -> argparse.ArgumentParser:
         default=None,
         help="replace a finished output, or an unfinished one with other settings",
     )
+    add_batch_flags(add("batch", _batch, "denoise many images, each to its own output"))
     add_job_flags(
         add("info", _info, "show an image's axes and noise, and the plan, memory and time of its job")
     )

@@ -12,6 +12,7 @@ from pipeline.formats.gdal.sidecars import stale_sidecars
 from pipeline.image import Source
 from pipeline.image.planes import channel_count
 from pipeline.resume.claims import CLAIM, Confirm, claim_folder
+from pipeline.resume.keeping import keep_aside
 from pipeline.resume.publishing import is_half_copied, move_into_place
 from pipeline.resume.record import PIXELS_VERSION, RECORD, ResumeRecord, load_record
 from pipeline.resume.stored_report import read_report
@@ -31,6 +32,9 @@ class Workspace:
         self.folder = self.output.with_ending(TEMPORARY)
         self.assembled = self.folder / "assembled"
         self.fingerprint = fingerprint
+        self.keeps_earlier = False
+        """Whether an output that another input gave is kept under another name, rather than replaced."""
+        self.kept: Place | None = None
         self._overwrite = overwrite
         self._record: ResumeRecord | None = None
         self._confirm: Confirm = lambda: None
@@ -104,6 +108,10 @@ class Workspace:
         unfinished = not self.output.exists() or (is_half_copied(self.output) and load_record(self.folder))
         return "absent" if unfinished else "foreign"
 
+    def is_done(self) -> bool:
+        """A run that was killed just after it named the output has left a work folder to clear."""
+        return self.state() == "current" and not self.folder.exists()
+
     def settle_noises(self, measure: Callable[[], Sequence[NoiseModel]]) -> list[NoiseModel]:
         """The models that the unfinished output was begun with, or else new ones."""
         if self._record:
@@ -141,11 +149,18 @@ class Workspace:
                 standing = read_report(self.output) or {}
                 if standing.get("fingerprint") != record.fingerprint:
                     self._check_existing()
+                    self._keep_earlier(standing)
             for sidecar in self._stale:
                 sidecar.remove()
             move_into_place(self.assembled, self.output)
             self._enter(record, "published")
         self._clear()
+
+    def _keep_earlier(self, report: dict[str, Any]) -> None:
+        can_be_made_again = report.get("fingerprint", {}).get("input") == self.fingerprint["input"]
+        if self.keeps_earlier and not can_be_made_again and self.output.exists():
+            self._confirm()
+            self.kept = keep_aside(self.output, self._stale)
 
     def _enter(self, record: ResumeRecord, phase: Any) -> None:
         self._confirm()

@@ -100,9 +100,7 @@ def wait_for(find, process=None):
 
 def artifacts(api, state):
     where = {"artifacts": {"flow_run_id": {"any_": [str(state.state_details.flow_run_id)]}}}
-    return {
-        artifact["type"]: artifact["data"] for artifact in api.post("artifacts/filter", json=where).json()
-    }
+    return {artifact["key"]: artifact["data"] for artifact in api.post("artifacts/filter", json=where).json()}
 
 
 def task_runs(api, state, count):
@@ -157,14 +155,14 @@ def test_an_image_is_denoised_in_steps_with_progress_a_report_and_a_preview(api,
     expected = write_image(tmp_path / "a_*b*|c.tif")
     state = flows.denoise_image(tmp_path / "a_*b*|c.tif", tmp_path / "out.zarr", **QUICK, return_state=True)
     np.testing.assert_array_equal(pixels(state.result()["output"]), expected)
-    steps = ["open", "prepare", "find-noise", "denoise", "finish", "report"]
+    steps = ["open", "prepare", "find-noise", "denoise", "finish"]
     assert task_runs(api, state, len(steps)) == dict.fromkeys(steps, 1)
     shown = artifacts(api, state)
-    assert shown["progress"] == 100
-    assert r"a\_\*b\*\|c.tif |" in shown["markdown"]
-    assert json.loads(shown["markdown"].split("```")[1].removeprefix("json")) == state.result()
+    assert shown[None] == 100
+    assert r"a\_\*b\*\|c.tif |" in shown["denoise-report"]
+    assert json.loads(shown["denoise-report"].split("```")[1].removeprefix("json")) == state.result()
     preview = PIL.Image.open(
-        io.BytesIO(base64.b64decode(shown["image"].removeprefix("data:image/png;base64,")))
+        io.BytesIO(base64.b64decode(shown["denoise-preview"].removeprefix("data:image/png;base64,")))
     )
     assert preview.width >= 4 * 120
 
@@ -191,7 +189,7 @@ def test_a_retry_resumes(api, tmp_path, monkeypatch):
 
     monkeypatch.setattr(pipeline.run, "denoise_regions", failing_once)
     state = flows.denoise_image(tmp_path / "a.tif", **QUICK, workers=1, return_state=True)
-    assert task_runs(api, state, 6)["denoise"] == 2
+    assert task_runs(api, state, 5)["denoise"] == 2
     assert state.result()["tiles_reused"] > 0
     np.testing.assert_array_equal(pixels(tmp_path / "a.denoised.zarr"), expected)
 
@@ -210,7 +208,7 @@ def test_a_password_in_a_url_reaches_no_log_or_report(api, tmp_path, caplog):
     fsspec.filesystem("memory").pipe_file(url, (tmp_path / "a.tif").read_bytes())
     done = flows.denoise_image(url, tmp_path / "a.zarr", **QUICK, return_state=True)
     failed = flows.denoise_image(url + "f", tmp_path / "b.zarr", **QUICK, return_state=True)
-    for text in (caplog.text, failed.message, artifacts(api, done)["markdown"]):
+    for text in (caplog.text, failed.message, artifacts(api, done)["denoise-report"]):
         assert "memory://" in text
         assert "sesame" not in text
 
@@ -228,7 +226,7 @@ def test_a_folder_run_does_what_is_new_or_changed_and_names_what_fails(api, tmp_
     state = run(return_state=True)
     assert state.is_failed()
     assert "1 failed.\na.tif: " in state.message
-    assert "| a.tif | failed: " in artifacts(api, state)["markdown"]
+    assert "| a.tif | failed: " in artifacts(api, state)["denoise-summary"]
 
     (tmp_path / "b.tfw").write_text("1 0 0 -1 0 0")  # A sidecar is read, so it is not named as ignored.
     (tmp_path / "a.tif").rename(tmp_path / "a.bad")
@@ -278,7 +276,7 @@ def test_an_image_that_another_run_finishes_at_the_last_moment_is_not_redone(api
         pipeline.denoise_file(path, **QUICK)
         return run
 
-    monkeypatch.setattr("flows.steps.prepare_run", overtaken)
+    monkeypatch.setattr("pipeline.batch.turn.prepare_run", overtaken)
     assert flows.denoise_folder(tmp_path, settle_seconds=0, **QUICK)["up_to_date"] == ["a.tif"]
 
 

@@ -8,9 +8,9 @@ import pytest
 import tifffile
 
 import pipeline
-from flows.backlog import Backlog
-from flows.scan import scan_folder
-from flows.settling import has_settled
+from pipeline.batch.backlog import Backlog
+from pipeline.batch.scan import scan_folder
+from pipeline.batch.settling import Watch
 from pipeline.job.settings import make_job
 from pipeline.storage import parse
 from tests.pipeline.scenes import noisy_scene
@@ -24,12 +24,25 @@ def write_image(path, seed=0):
     return path
 
 
-def verdicts(folder, output=None, settle_seconds=0, **settings):
-    output = str(output or folder)
-    backlog = Backlog(
-        scan_folder(str(folder), output), output, None, settle_seconds, make_job(**QUICK | settings)
-    )
-    return {name: backlog.examine(name) for name in backlog}
+def look(folder, output=None, settle_seconds=0, **settings):
+    folder, output = parse(folder), parse(output or folder)
+    return Backlog(scan_folder(folder, output), output, make_job(**QUICK | settings), None, settle_seconds)
+
+
+def verdicts(*arguments, **options):
+    """For an image that is due, its path and its output's."""
+    backlog = look(*arguments, **options)
+    for result in backlog.results:
+        if result.error:
+            raise pipeline.InputError(result.error)
+    return {result.name: result.outcome for result in backlog.results} | {
+        due.name: (due.input.text, due.output.text) if backlog.watches[due.name].has_settled() else "copying"
+        for due in backlog.due
+    }
+
+
+def has_settled(paths, seconds):
+    return Watch(paths, seconds).has_settled()
 
 
 @contextmanager
@@ -81,7 +94,7 @@ def test_a_folder_that_was_moved_keeps_its_outputs(tmp_path):
     new = (tmp_path / "old").rename(tmp_path / "new")
     assert verdicts(new) == {"a.tif": "up_to_date"}
     write_image(new / "a.tif", seed=1)
-    assert verdicts(new)["a.tif"].output == str(new / "a.denoised.zarr")
+    assert verdicts(new)["a.tif"][1] == str(new / "a.denoised.zarr")
 
 
 def test_the_output_of_another_image_is_kept(tmp_path):
@@ -99,7 +112,7 @@ def test_what_another_program_wrote_is_kept_unless_overwrite_is_set(tmp_path):
     shutil.copy(write_image(tmp_path / "a.tif"), tmp_path / "a.denoised.zarr")
     with pytest.raises(pipeline.InputError, match="did not write it"):
         verdicts(tmp_path)
-    assert verdicts(tmp_path, overwrite=True)["a.tif"].output == str(tmp_path / "a.denoised.zarr")
+    assert verdicts(tmp_path, overwrite=True)["a.tif"][1] == str(tmp_path / "a.denoised.zarr")
 
 
 def test_a_set_of_files_is_one_image(tmp_path):
@@ -137,3 +150,50 @@ def test_a_file_from_a_clock_that_runs_ahead_still_settles(tmp_path):
     image = write_image(tmp_path / "a.tif")
     os.utime(image, (time.time() + 86400,) * 2)
     assert has_settled([parse(image)], 0.1)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_what_is_up_to_date_is_not_opened_and_a_new_sidecar_is_still_seen(tmp_path, monkeypatch):
+    (tmp_path / "b.tfw").write_text("1 0 0 -1 0 0")
+    for name in "ab":
+        pipeline.denoise_file(write_image(tmp_path / f"{name}.tif"), **QUICK)
+    with monkeypatch.context() as patch:
+        patch.delattr("pipeline.batch.backlog.open_input")
+        assert verdicts(tmp_path) == {"a.tif": "up_to_date", "b.tif": "up_to_date"}
+    (tmp_path / "b.tfw").rename(tmp_path / "a.tfw")
+    assert [due.name for due in look(tmp_path).due] == ["a.tif", "b.tif"]
+
+
+def test_a_second_look_reads_no_input_and_still_sees_a_change_that_keeps_size_and_time(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / ".cache"))
+    monkeypatch.setattr("pipeline.batch.glance._WORTH_KEEPING", 1)
+    monkeypatch.setattr("pipeline.batch.glance._CLOCK_TICK", 0)
+    pipeline.denoise_file(image := write_image(tmp_path / "a.tif"), **QUICK)
+    assert verdicts(tmp_path) == {"a.tif": "up_to_date"}
+    with monkeypatch.context() as patch:
+        patch.delattr("pipeline.storage.digests._sample")
+        assert verdicts(tmp_path) == {"a.tif": "up_to_date"}
+    before = image.stat()
+    os.utime(write_image(image, seed=1), ns=(before.st_atime_ns, before.st_mtime_ns))
+    assert len(look(tmp_path).due) == 1
+
+
+@pytest.mark.parametrize(
+    ("change", "said"),
+    [
+        ({"strength": 2}, "strength was 1.0 and is 2.0."),
+        ({"sigma": 12}, "sigma is now 12."),
+        (
+            {"method": "bm3d", "dtype": "float32"},
+            "method was nlm and is bm3d, dtype was uint8 and is float32.",
+        ),
+        ({"nodata": 0}, "nodata = 0.0"),
+    ],
+)
+def test_a_look_says_how_much_a_change_of_settings_redoes_and_why(tmp_path, change, said):
+    pipeline.denoise_file(write_image(tmp_path / "a.tif"), **QUICK)
+    write_image(tmp_path / "new.tif")
+    assert not list(look(tmp_path).announcements())
+    (announcement,) = look(tmp_path, **change).announcements()
+    assert said in announcement
+    assert f"1 ({48 * 56 / 1e6} MP)" in announcement

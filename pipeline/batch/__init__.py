@@ -1,0 +1,1 @@
+"""Many images, each to its own output: what the `batch` command and the folder flow share."""

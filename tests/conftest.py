@@ -1,8 +1,13 @@
+import gc
+
 import pytest
 from hypothesis import HealthCheck, settings
 
 from pipeline.storage import retry
 from tests.storage.servers import gateway, s3, web  # noqa: F401
+
+# At Python's own threshold, a sixth of the time of importing and compiling goes to looking for cycles.
+gc.set_threshold(50_000)
 
 # The same examples on every run, and no deadline, as the first call of a kernel compiles it.
 settings.register_profile(

@@ -14,11 +14,9 @@ deployments:
       output: /data/denoised
     schedules:
       - interval: 600
-    # One run uses every core, and later runs would only queue up behind a long one.
-    # With a higher limit, runs on several machines share the folder's images.
-    concurrency_limit:
-      limit: 1
-      collision_strategy: CANCEL_NEW
+    # The flow skips a run while the last is still going on the same machine. Prefect's own limit would
+    # crash a live run when the server restarts, and block the schedule after a reboot.
+    concurrency_limit: null
 
   - name: on-demand
     entrypoint: flows.denoise_image

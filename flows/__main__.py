@@ -17,7 +17,8 @@ from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_se
 from prefect.types.entrypoint import EntrypointType
 
 from flows.folder import absolute, denoise_folder
-from flows.server import local_server
+from flows.overlap import mark_crashed
+from flows.server import become_service, local_server
 from pipeline.batch.scan import scan_folder
 from pipeline.batch.settings import make_batch_job
 from pipeline.errors import InputError
@@ -59,6 +60,7 @@ def _checked(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _serve(parameters: dict[str, Any], every: int, port: int) -> None:
+    become_service()
     with ExitStack() as stack:
         # Prefect works in a temporary folder of a fixed name, which the first user to make it keeps.
         tempfile.tempdir = stack.enter_context(tempfile.TemporaryDirectory(prefix="tiledenoise-"))
@@ -75,9 +77,11 @@ def _serve(parameters: dict[str, Any], every: int, port: int) -> None:
             paused=False,  # It was paused when this command last stopped.
             entrypoint_type=EntrypointType.MODULE_PATH,
         )
+        identity = cast(Any, deployment.apply())
+        mark_crashed(deployment_id={"any_": [identity]})
         # The schedule's first run is a whole interval away.
-        run_deployment(cast(Any, deployment.apply()), timeout=0)
-        # One run uses every core. A limit kept by the server would count a killed run, and block a restart.
+        run_deployment(identity, timeout=0)
+        # One run uses every core.
         serve(deployment, limit=1)
 
 

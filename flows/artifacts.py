@@ -64,10 +64,7 @@ def _publish_preview(image: Place, job: Job) -> None:
     previews = ArtifactFilter(key=ArtifactFilterKey(any_=[_PREVIEW]))
     with get_client(sync_client=True) as client:
         older = client.read_artifacts(
-            artifact_filter=previews,
-            sort=ArtifactSort.CREATED_DESC,
-            offset=_MOST_PREVIEWS,
-            limit=_MOST_PREVIEWS,
+            artifact_filter=previews, sort=ArtifactSort.CREATED_DESC, offset=_MOST_PREVIEWS
         )
         for artifact in older:
             with suppress(ObjectNotFound):  # Another run was quicker.

@@ -5,13 +5,15 @@ import time
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, cast
 
 from prefect import flow, get_run_logger
+from prefect.states import Cancelled
 from pydantic import Field
 
 from flows.artifacts import publish_report, publish_summary
 from flows.naming import run_name
+from flows.overlap import only_run
 from flows.progress import RunProgress
 from flows.steps import step
 from pipeline.batch.backlog import Backlog
@@ -76,7 +78,11 @@ def denoise_folder(
         del settings[own]
     job, progress = make_batch_job(**settings), RunProgress(get_run_logger())
     inbox, outbox = parse(absolute(folder)), parse(absolute(output or folder))
-    with plain_errors(inbox, outbox):
+    with only_run(inbox.text, outbox.text, pattern, suffix or "") as is_alone, plain_errors(inbox, outbox):
+        if not is_alone:
+            return cast(
+                Any, Cancelled(name="Skipped", message="An earlier run is still at work on this folder.")
+            )
         backlog = Backlog(scan_folder(inbox, outbox, pattern), outbox, job, suffix, settle_seconds)
         results = sorted([*backlog.results, *_work_off(backlog, progress)], key=lambda result: result.name)
     outcomes = {each: [result.name for result in results if result.outcome == each] for each in _OUTCOMES}

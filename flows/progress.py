@@ -1,6 +1,8 @@
 """A run's progress, as Prefect's log and progress bar."""
 
+import contextvars
 import logging
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -29,26 +31,38 @@ class RunProgress(Progress):
 
     @contextmanager
     def counting(self, total: float) -> Iterator[Callable[[float], object]]:
-        started = shown = time.monotonic()
-        done, bar = 0.0, None
-
-        def show(percent: float, text: str) -> None:
-            nonlocal bar, shown
-            with suppress(Exception):  # A server that is away for a while must not stop hours of work.
-                if bar is None:
-                    bar = cast(UUID, create_progress_artifact(percent, description=text))
-                else:
-                    update_progress_artifact(bar, percent, description=text)
-            shown = time.monotonic()
+        started, done, ended = time.monotonic(), 0.0, threading.Event()
 
         def advance(megapixels: float) -> None:
             nonlocal done
             done = min(done + megapixels, total)
-            if (now := time.monotonic()) - shown >= _UPDATE_SECONDS:
-                rate = done / (now - started)
-                left = timedelta(seconds=round((total - done) / rate))
-                show(100 * done / total, f"{done:.0f} of {total:.0f} MP, {rate:.3g} MP/s, {left} left")
 
-        show(0, f"{total:.4g} MP to denoise")
-        yield advance
-        show(100, f"{total:.4g} MP denoised")
+        def status() -> tuple[float, str]:
+            if done >= total:
+                return 100, f"{total:.4g} MP denoised"
+            if not done:
+                return 0, f"{total:.4g} MP to denoise"
+            rate = done / (time.monotonic() - started)
+            left = timedelta(seconds=round((total - done) / rate))
+            return 100 * done / total, f"{done:.4g} of {total:.4g} MP, {rate:.3g} MP/s, {left} left"
+
+        def show() -> None:
+            bar, is_last = None, False
+            while not is_last:
+                is_last, (percent, text) = ended.is_set(), status()
+                with suppress(Exception):
+                    if bar is None:
+                        bar = cast(UUID, create_progress_artifact(percent, description=text))
+                    else:
+                        update_progress_artifact(bar, percent, description=text)
+                ended.wait(_UPDATE_SECONDS)
+
+        # A server that is slow, or away for a while, must not hold up hours of work.
+        showing = threading.Thread(target=contextvars.copy_context().run, args=[show], daemon=True)
+        showing.start()
+        try:
+            yield advance
+            done = total
+        finally:
+            ended.set()
+            showing.join(_UPDATE_SECONDS)

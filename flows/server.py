@@ -1,9 +1,8 @@
-"""A Prefect server for this machine alone."""
+"""A Prefect server for this machine alone. It and the runs end with the command that started them."""
 
 import os
 import socket
 import subprocess
-import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -12,9 +11,20 @@ import httpx
 from prefect.settings import get_current_settings
 
 from pipeline.errors import InputError
+from pipeline.lifeline import child_command, end_with
 
 _HOST = "127.0.0.1"
 _START_SECONDS = 300
+_SERVICE = "_TILEDENOISE_SERVICE_PID"
+
+
+def become_service() -> None:
+    os.environ[_SERVICE] = str(os.getpid())
+
+
+def end_with_service() -> None:
+    if pid := os.environ.get(_SERVICE):
+        end_with(int(pid))
 
 
 @contextmanager
@@ -35,7 +45,8 @@ def local_server(port: int) -> Iterator[str]:
         **os.environ,
         "PREFECT_API_URL": url,
     }
-    command = [sys.executable, "-m", "prefect", "server", "start", "--host", _HOST, "--port", str(port)]
+    program = "import runpy; runpy.run_module('prefect', run_name='__main__')"
+    command = [*child_command(program), "server", "start", "--host", _HOST, "--port", str(port)]
     # In a session of its own it is spared Ctrl-C, so the runs can still tell it that they are ending.
     server = subprocess.Popen(
         command, env=environment, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, start_new_session=True

@@ -16,8 +16,10 @@ from pipeline.formats import WRITTEN_SUFFIXES
 from pipeline.image import Source
 from pipeline.image.planes import megapixels, whole
 from pipeline.job.inputs import open_input
+from pipeline.job.progress import Progress
 from pipeline.job.settings import Job
 from pipeline.resume.fingerprint import fingerprint
+from pipeline.resume.room import free_bytes, in_words
 from pipeline.resume.stored_report import read_report
 from pipeline.resume.workspace import Workspace
 from pipeline.storage import Place
@@ -49,6 +51,19 @@ class Backlog:
         for change, dues in self._redone.items():
             amount = f"{len(dues)} ({sum(due.megapixels for due in dues):.4g} MP)"
             yield f"The settings have changed: {change}. Finished images to redo for that: {amount}."
+
+    def announce(self, progress: Progress) -> None:
+        for announcement in self.announcements():
+            progress.note(announcement)
+        # Each image is checked more closely at its turn, but by then others may have filled the disk.
+        size = sum(due.bytes for due in self.due)
+        if len(self.due) > 1 and self.output.is_local:
+            free, _ = free_bytes(self.output.absolute().text)
+            if size > free:
+                progress.warn(
+                    f"The outputs may not fit: before compression they are {in_words(size)}, "
+                    f"and {in_words(free)} are free in {self.output}."
+                )
 
     def _look(self, scan: Scan) -> None:
         glance = Glance(self.job, f"{scan.subject} {self.output.absolute()}")

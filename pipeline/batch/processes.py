@@ -17,6 +17,7 @@ from pipeline.batch.results import Due, Result
 from pipeline.batch.turn import Silent, try_turn
 from pipeline.job.progress import Progress
 from pipeline.job.settings import Job
+from pipeline.lifeline import child_command
 from pipeline.schedule.machine import core_count, memory_limit
 
 Tried = tuple[Due, Result | None]
@@ -26,13 +27,10 @@ _IMAGES_PER_PROCESS = 4
 """A process takes a second or two to start."""
 _ATTEMPTS = 2
 
-_PROGRAM = """
-import signal, sys
+_PROGRAM = f"""
+import signal
 signal.signal(signal.SIGINT, signal.SIG_IGN)
-parent, *sys.path[:] = sys.argv[1:]
-from pipeline.lifeline import end_with
-end_with(int(parent))
-from pipeline.batch.processes import serve
+from {__name__} import serve
 serve()
 """
 
@@ -93,7 +91,7 @@ class _Lane:
             try:
                 for _ in range(_ATTEMPTS):
                     with suppress(OSError, EOFError, pickle.UnpicklingError):
-                        result = self._ask(due, self._job)
+                        result = self._ask(due.absolute(), self._job)
                         break
                     if not (is_ready := self._start()):
                         break
@@ -109,8 +107,9 @@ class _Lane:
             with self._lock:
                 if self._is_stopped:
                     return False
-                command = [sys.executable, "-c", _PROGRAM, str(os.getpid()), *sys.path]
-                self._process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+                self._process = subprocess.Popen(
+                    child_command(_PROGRAM), stdin=subprocess.PIPE, stdout=subprocess.PIPE
+                )
             return self._ask()
         return False
 

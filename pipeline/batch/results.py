@@ -1,7 +1,7 @@
 """An image that is to be denoised, and what became of each."""
 
-from dataclasses import dataclass
-from typing import Any, Literal
+from dataclasses import dataclass, replace
+from typing import Any, Literal, Self
 
 from pipeline.errors import InputError
 from pipeline.storage import Place
@@ -21,6 +21,9 @@ class Due:
     bytes: int
     """Of the output's pixels, before compression."""
 
+    def absolute(self) -> Self:
+        return replace(self, input=self.input.absolute(), output=self.output.absolute())
+
 
 @dataclass(frozen=True)
 class Result:
@@ -28,9 +31,13 @@ class Result:
     outcome: Outcome
     output: Place | None = None
     error: str | None = None
-    kept: Place | None = None
-    """Where the result of an earlier image of this name now is."""
+    kept_as: str | None = None
+    """The name that the result of an earlier image of this name now has."""
     report: dict[str, Any] | None = None
+
+    @property
+    def kept(self) -> Place | None:
+        return self.output.parent / self.kept_as if self.output and self.kept_as else None
 
 
 def failure(name: str, error: Exception, output: Place | None = None) -> Result:

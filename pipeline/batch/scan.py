@@ -41,8 +41,7 @@ def scan_folder(folder: Place, output: Place | None = None, pattern: str = "*") 
     scan = Scan(f"{folder.absolute()} {pattern}")
     with plain_errors(folder):
         if not folder.is_folder():
-            # A prefix exists only while it holds an object, so an inbox that was emptied is no error.
-            if not folder.is_local and not folder.exists() and _top(folder).is_folder():
+            if _is_empty_prefix(folder):
                 return scan
             raise InputError(f"{folder} is not a folder. Check the path, or call denoise_image for one file.")
         if is_zarr(folder):
@@ -63,6 +62,8 @@ def scan_inputs(inputs: Sequence[str], output: Place, pattern: str = "*") -> Sca
                     found.others.append(Entry("", path, ""))
                 elif path.can_list and path.is_folder():
                     _descend(found, path, output, pattern)
+                elif path.can_list and path.text.endswith("/") and _is_empty_prefix(path):
+                    continue
                 elif _matches(path.name, pattern) or _matches(path.text, pattern):
                     found.images.append(Entry("", path, path.name))
         except (InputError, OSError) as error:
@@ -150,6 +151,15 @@ def output_stems(names: list[str]) -> dict[str, str]:
     return {name: stem if counts[stem.lower()] == 1 else name for name, stem in stems.items()}
 
 
-def _top(prefix: Place) -> Place:
-    """Its bucket."""
-    return _top(prefix.parent) if prefix.parent.name else prefix
+def _is_empty_prefix(place: Place) -> bool:
+    """A prefix exists only while it holds an object, so an inbox that was emptied is no error."""
+    return not place.is_local and not place.exists() and _has_bucket(place)
+
+
+def _has_bucket(prefix: Place) -> bool:
+    if prefix.parent.name:
+        return _has_bucket(prefix.parent)
+    try:
+        return prefix.is_folder()
+    except PermissionError:  # The credentials are for the prefix alone.
+        return True

@@ -71,5 +71,5 @@ def _finished(due: Due, run: Run, progress: Progress) -> Result:
         report = run_steps(run, progress)
     except OutputClaimedError:
         return Result(due.name, "claimed", due.output)
-    kept = run.workspace.kept and due.output.parent / run.workspace.kept.name
-    return Result(due.name, "denoised" if report else "up_to_date", due.output, kept=kept, report=report)
+    kept = run.workspace.kept.name if run.workspace.kept else None
+    return Result(due.name, "denoised" if report else "up_to_date", due.output, kept_as=kept, report=report)

@@ -1,11 +1,16 @@
-"""Working off a backlog: the small images side by side, and then the large ones in turn."""
+"""Working off a backlog: the small images side by side, and then the large ones in turn.
+
+A small one that does not come out right side by side gets a turn too, which mends that or explains it.
+"""
 
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, contextmanager, suppress
+from dataclasses import replace
 
 from pipeline.batch.backlog import Backlog
 from pipeline.batch.processes import in_processes
 from pipeline.batch.results import Due, Result, failure
+from pipeline.batch.tasks import as_tasks
 from pipeline.batch.turn import Silent, Step, directly, take_turn
 from pipeline.job.progress import Progress
 from pipeline.resume.stored_report import read_report
@@ -20,8 +25,7 @@ _FEW = 4
 
 def work_off(backlog: Backlog, progress: Progress, step: Step = directly) -> Generator[Result, None, None]:
     """Yield what becomes of each image that is due. `step` wraps the turn of one that runs alone."""
-    for announcement in backlog.announcements():
-        progress.note(announcement)
+    backlog.announce(progress)
     if not backlog.due:
         return
     total = sum(due.megapixels for due in backlog.due)
@@ -29,15 +33,19 @@ def work_off(backlog: Backlog, progress: Progress, step: Step = directly) -> Gen
     small = [due for due in backlog.due if due.megapixels <= _SMALL_MEGAPIXELS]
     waiting = {due.name: due for due in backlog.due}
     with find_cluster(backlog.job.scheduler) as client, progress.counting(total) as advance:
-        if len(small) > _FEW and not client:
+        if len(small) > _FEW:
             arrived = (due for due in small if _has_arrived(backlog, due))
-            with closing(in_processes(arrived, len(small), backlog.job, _Notes(progress))) as tried:
+            with closing(
+                as_tasks(client, arrived, backlog.job, progress)
+                if client
+                else in_processes(arrived, len(small), backlog.job, _Notes(progress))
+            ) as tried:
                 for due, result in tried:
                     if result and _holds_here(result, due):
                         for warning in result.report["warnings"] if result.report else ():
                             progress.warn(redact(f"{due.name}: {warning}"))
                         advance(waiting.pop(due.name).megapixels)
-                        yield result
+                        yield replace(result, output=due.output)
         for due in waiting.values():
             share = _Share(progress, advance, due)
             result = _alone(backlog, due, share, step)

@@ -33,8 +33,7 @@ def run_batch(
         backlog = Backlog(scan, folder, job, suffix)
         images = [_facts(result, progress) for result in backlog.results]
         if dry_run:
-            for announcement in backlog.announcements():
-                progress.note(announcement)
+            backlog.announce(progress)
             images += [_facts(Result(due.name, "denoised", due.output), progress) for due in backlog.due]
         else:
             images += [_facts(result, progress) for result in work_off(backlog, progress)]

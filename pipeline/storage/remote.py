@@ -5,6 +5,7 @@ for patterns. So none of them is used.
 """
 
 import errno
+import os
 import posixpath
 import re
 import shutil
@@ -34,7 +35,7 @@ class Remote(Place):
     _path: str = field(compare=False, repr=False)
 
     @classmethod
-    def at(cls, url: str) -> Self:
+    def at(cls, url: str) -> "Remote":
         try:
             files, path = url_to_fs(url)
         except (ValueError, ImportError) as error:
@@ -44,7 +45,9 @@ class Remote(Place):
             ) from error
         if files.async_impl and re.search("[\ud800-\udfff]", url):
             raise InputError(f"{url} is not valid UTF-8, which an object store asks of a name. Rename it.")
-        return cls(url, files, path.rstrip("/"))
+        from pipeline.storage.s3 import S3
+
+        return (S3 if hasattr(files, "call_s3") else Remote)(url, files, path.rstrip("/"))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Remote.at, (self.text,)
@@ -84,6 +87,9 @@ class Remote(Place):
         return None
 
     def entries(self) -> dict[str, Details]:
+        return self._listing()
+
+    def _listing(self) -> dict[str, Details]:
         found = []
         with suppress(*ABSENT):
             found = self._ask(self._files.ls, self._path, detail=True)
@@ -96,7 +102,7 @@ class Remote(Place):
 
         def branches() -> Iterator[tuple[str, Details]]:
             for name, details in self.entries().items():
-                inside = (self / name).entries() if details.is_folder else {"": details}
+                inside = (self / name)._listing() if details.is_folder else {"": details}
                 yield from ((f"{name}/{key}".rstrip("/"), each) for key, each in inside.items())
 
         def below(branch: tuple[str, Details]) -> list[tuple[str, Details]]:
@@ -119,8 +125,9 @@ class Remote(Place):
         def upload(path: str) -> None:
             if isinstance(data, bytes):
                 return self._files.pipe_file(path, data)
+            size = data.seek(0, os.SEEK_END)
             data.seek(0)
-            file = self._files.open(path, "wb")
+            file = self._files.open(path, "wb", **self._upload_options(size))
             shutil.copyfileobj(data, file, 2**22)
             file.close()
 
@@ -130,6 +137,9 @@ class Remote(Place):
         temporary = f"{self.parent._path}/{uuid.uuid4().hex}{TEMPORARY}"
         self._ask(upload, temporary)
         self._ask(self._files.mv, temporary, self._path)
+
+    def _upload_options(self, size: int) -> dict[str, Any]:
+        return {}
 
     def create(self, data: bytes) -> None:
         """Only one writer can. The others get FileExistsError."""
@@ -141,6 +151,9 @@ class Remote(Place):
         if not (isinstance(target, Remote) and target._files == self._files):
             return super().share_with(target)
         target._make_folder()
+        self._copy_to(target)
+
+    def _copy_to(self, target: "Remote") -> None:
         self._ask(self._files.cp_file, self._path, target._path)
 
     def remove(self) -> None:

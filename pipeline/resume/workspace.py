@@ -41,6 +41,11 @@ class Workspace:
         self._stale: list[Place] = []
         self._channels: list[int] = []
 
+    @property
+    def pixels_version(self) -> int:
+        """An output that an earlier release began is finished with that one's pixels."""
+        return self._record.pixels_version if self._record else PIXELS_VERSION
+
     def staged(self, index: int) -> Place:
         """Where the source's image of this index is denoised to."""
         assert self._record, "the noise is settled first"
@@ -186,11 +191,12 @@ class Workspace:
         # A release may take other axes or bands for channels in the same input.
         channels = [len(noise["channels"]) for noise in record.noises]
         is_read_otherwise = record.fingerprint == self.fingerprint and channels != self._channels
+        can_be_continued = 1 <= record.pixels_version <= PIXELS_VERSION
         differences = {
             "from another input, or one that has changed since": record.fingerprint.get("input")
             != self.fingerprint["input"],
             "with other settings": record.fingerprint.get("settings") != self.fingerprint["settings"],
-            "by another version of tiledenoise": record.pixels_version != PIXELS_VERSION or is_read_otherwise,
+            "by another version of tiledenoise": not can_be_continued or is_read_otherwise,
         }
         if causes := [cause for cause, differs in differences.items() if differs]:
             if self._has_shards(record) and not self._overwrite:

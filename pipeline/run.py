@@ -28,6 +28,7 @@ from pipeline.job.report import Reused, describe_job, with_timing
 from pipeline.job.settings import Job
 from pipeline.repair import count_changes
 from pipeline.resume.fingerprint import fingerprint
+from pipeline.resume.room import check_room
 from pipeline.resume.workspace import OutputState, Workspace
 from pipeline.schedule.assembly import assembly_tasks
 from pipeline.schedule.cluster import Task, denoise_on_cluster, find_cluster
@@ -76,7 +77,7 @@ def _step(function: Callable[Concatenate[Run, _Rest], _Result]) -> Callable[Conc
 
 def run_job(path: str, job: Job, progress: Progress) -> dict[str, Any]:
     """Every check comes before the first pixel is denoised. Returns the report."""
-    with _sigterm_interrupts():
+    with sigterm_interrupts():
         run = prepare_run(path, job)
         with run.workspace.claim() as report, on_compile(lambda: progress.note(COMPILING)):
             if report:
@@ -139,11 +140,14 @@ def denoise_images(run: Run, noises: Sequence[NoiseModel], progress: Progress) -
         progress.note(
             f"Resuming: an earlier run did {reused.megapixels / total:.0%}. Progress counts the rest."
         )
+    work = list(zip(arrays, surveys, noises, strict=True))
+    for warning in check_room(work, run.job, run.workspace.output):
+        progress.warn(warning)
+        run.warnings.append(redact(warning))
     with (
         find_cluster(run.job.scheduler) as client,
         progress.counting(max(total - reused.megapixels, 0)) as advance,
     ):
-        work = list(zip(arrays, surveys, noises, strict=True))
         regions = (
             denoise_on_cluster(client, _tasks(run, work), progress.note) if client else _locally(run, work)
         )
@@ -210,7 +214,7 @@ def _output(source: Source, job: Job) -> Place:
 
 
 @contextmanager
-def _sigterm_interrupts() -> Iterator[None]:
+def sigterm_interrupts() -> Iterator[None]:
     """SIGTERM acts like Ctrl-C, unless the program around the run has its own use for it."""
     is_ours = threading.current_thread() is threading.main_thread()
     if is_ours := is_ours and signal.getsignal(signal.SIGTERM) is signal.SIG_DFL:

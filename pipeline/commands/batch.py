@@ -11,7 +11,7 @@ from pipeline.batch.work import work_off
 from pipeline.errors import InputError
 from pipeline.job.progress import Progress
 from pipeline.job.settings import Job
-from pipeline.run import _sigterm_interrupts
+from pipeline.run import sigterm_interrupts
 from pipeline.storage import parse
 from pipeline.storage.credentials import plain_errors, redact
 
@@ -26,7 +26,7 @@ def run_batch(
     pattern: str,
     dry_run: bool,
 ) -> dict[str, Any]:
-    with _sigterm_interrupts(), plain_errors(*inputs, output):
+    with sigterm_interrupts(), plain_errors(*inputs, output):
         if not (folder := parse(output)).can_list or folder.is_file():
             raise InputError(f"{output} cannot hold the outputs. Give a folder with -o.")
         scan = scan_inputs(inputs, folder, pattern)

@@ -25,6 +25,15 @@ class Tasks:
     run: Callable[[Work, Iterable[Box]], None]
     """Returns when all are done."""
 
+    def make(self, work: Work, boxes: Iterable[Box], folder: Place) -> None:
+        """Run the work for each box that has no `part_file` in the folder yet. It writes that file last."""
+        done = set(folder.names())
+        self.run(work, (box for box in boxes if part_file(folder, box).name not in done))
+
+
+def part_file(folder: Place, box: Box) -> Place:
+    return folder / "_".join(f"{span.start}-{span.stop}" for span in box)
+
 
 @dataclass(frozen=True)
 class Target:

@@ -5,23 +5,25 @@ import socket
 import subprocess
 import sys
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import numpy as np
 import pytest
 import tifffile
 import zarr
-from distributed import Client
+from distributed import Client, Event, LocalCluster
 
 import pipeline
 from benchmarks import local_cluster
+from benchmarks.kills import digest
 from pipeline import run
 from pipeline.errors import InputError
 from pipeline.job.progress import Progress
 from pipeline.job.settings import make_job
-from pipeline.schedule import cluster, orders, staging
+from pipeline.schedule import assembly, cluster, orders, staging
 from pipeline.storage.disk import Disk
+from tests.formats.tiff.samples import geotiff
 from tests.pipeline.scenes import noisy_scene
 from tests.pipeline.shards import JOB, denoise, expected, fail_after, read, writes
 
@@ -156,3 +158,77 @@ def test_workers_repair_and_read_the_bands_as_this_machine_does(address):
     denoise(scheduler=address, **settings)
     assert np.array_equal(read("out.zarr"), expected(bands, **settings))
     assert (read("out.zarr")[..., 3] != bands[..., 3]).mean() > 0.9
+
+
+@pytest.mark.parametrize("output", ["out.ome.zarr", "out.tif"])
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_workers_make_the_levels_and_tiles_of_a_masked_and_repaired_image(address, output, monkeypatch):
+    with geotiff("in.tif", STRIP[None, :, :1100]) as dataset:
+        dataset.write_mask((STRIP[:, :1100] % 50 > 0) & (np.arange(1100) > 300))
+    denoise(f"alone.{output}", repair="stripes,gaps")
+    monkeypatch.setattr(assembly, "_LEAST_BYTES", 0)
+    for work in ("zarr.storing._KeepBox", "tiff.compression._CompressBlock"):
+        monkeypatch.setattr(f"pipeline.formats.{work}.__call__", None)  # This process would fail at them.
+    denoise(output, scheduler=address, repair="stripes,gaps")
+    assert digest(Path(output)) == digest(Path(f"alone.{output}"))
+
+
+@pytest.mark.parametrize("tasks", ["tiledenoise_orders", "tiledenoise_assembly"])
+def test_an_interrupted_run_takes_its_tasks_off_the_cluster(address, tasks, monkeypatch):
+    def interrupted(running, *arguments):
+        if waiting(tasks):
+            raise KeyboardInterrupt
+        return wait(running, *arguments)
+
+    def waiting(name):
+        return client.run_on_scheduler(
+            lambda dask_scheduler: sum(name in key for key in dask_scheduler.tasks)
+        )
+
+    def held(module):
+        """Those that are to be interrupted never end by themselves."""
+        task = entry(module)
+        if task.__name__ != tasks:
+            return task
+        stuck = lambda *arguments: event.wait(100)  # noqa: E731
+        stuck.__name__ = tasks
+        return stuck
+
+    wait, entry = cluster.wait, cluster._entry
+    monkeypatch.setattr(cluster, "wait", interrupted)
+    monkeypatch.setattr(cluster, "_entry", held)
+    monkeypatch.setattr(cluster, "_RECOUNT_SECONDS", 0.05)
+    monkeypatch.setattr(assembly, "_LEAST_BYTES", 0)
+    # The client is the user's, and stays open.
+    with Client(address) as client:
+        event = Event(tasks)
+        with pytest.raises(KeyboardInterrupt) as interruption:
+            denoise("out.ome.zarr")
+        assert eventually(lambda: not waiting(tasks)), interruption
+        event.set()
+
+
+def test_an_adaptive_cluster_grows_to_its_maximum_on_short_tasks():
+    """Two tasks a thread would be a tenth of what makes dask ask for a second worker."""
+    Path("short.py").write_text("import time\ndef carry_out(*arguments): time.sleep(0.25)")
+    with pytest.MonkeyPatch.context() as patch, threads(0) as workers, Client(workers) as client:
+        patch.syspath_prepend(".")
+        workers.adapt(minimum=0, maximum=8, interval="100ms")
+        tasks = cluster.run_on_cluster(client, "short", iter([(b"", (), 0)] * 400), print)
+        with closing(tasks):
+            assert any(len(client.nthreads()) == 8 for _ in tasks)
+
+
+def test_a_job_within_a_task_does_not_wait_for_the_cluster_that_it_occupies():
+    with threads(1) as workers, Client(workers) as client:
+        assert client.submit(lambda: cluster._active_client() is None).result()
+        assert cluster._active_client() is client
+
+
+def threads(count):
+    quiet = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
+    return LocalCluster(n_workers=count, threads_per_worker=1, processes=False, protocol="tcp://", **quiet)
+
+
+def eventually(condition):
+    return any(condition() or time.sleep(0.02) for _ in range(1000))

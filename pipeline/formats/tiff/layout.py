@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.image import Box, Image, Source
+from pipeline.image import Box, Image, Source, boxes
 
 _TILE_BYTES = 2**22
-_READ_BYTES = 2**24
+_READ_BYTES = 2**23
 _STRIP_BYTES = 2**18
 """The sizes of smaller strips would be stored in 16 bits, which ImageJ reads as signed."""
 _SMALL_PLANE = 4096**2
@@ -127,7 +127,12 @@ class Layout:
         return Layout(Image(_PageMask(self.image), shape, np.dtype(bool), "YX"), np.dtype(bool), "")
 
     def tiles(self) -> Iterator[NDArray[Any]]:
-        """Every tile in the file's order. They are read several at a time, as each read has a price."""
+        """Every tile in the file's order."""
+        for box in self.blocks():
+            yield from self.tiles_of(box)
+
+    def blocks(self) -> Iterator[Box]:
+        """Boxes of the image, of tiles that follow each other. Each is one read, as reads have a price."""
         height, width = self.tile
         steps = dict.fromkeys(self.axes, 1) | {"Y": height, "X": width}
         if self.sample_axis and not self.planar:
@@ -138,14 +143,13 @@ class Layout:
             steps[letter] *= max(1, min(room, -(-self.sizes[letter] // steps[letter])))
             if steps[letter] < self.sizes[letter]:
                 break
-        order = [self.image.axes.index(letter) for letter in self.axes]
-        for cell in np.ndindex(*(-(-self.sizes[letter] // steps[letter]) for letter in self.axes)):
-            spans = {
-                letter: slice(at * steps[letter], min((at + 1) * steps[letter], self.sizes[letter]))
-                for letter, at in zip(self.axes, cell, strict=True)
-            }
-            block = self.image.pixels[tuple(spans[letter] for letter in self.image.axes)].transpose(order)
-            for plane in block.reshape(-1, *block.shape[self.axes.index("Y") :]):
-                for y in range(0, plane.shape[0], height):
-                    for x in range(0, plane.shape[1], width):
-                        yield plane[y : y + height, x : x + width].astype(self.dtype)
+        for box in boxes(self.shape, [steps[letter] for letter in self.axes]):
+            yield tuple(box[self.axes.index(letter)] for letter in self.image.axes)
+
+    def tiles_of(self, box: Box) -> Iterator[NDArray[Any]]:
+        height, width = self.tile
+        block = self.image.pixels[box].transpose([self.image.axes.index(letter) for letter in self.axes])
+        for plane in block.reshape(-1, *block.shape[self.axes.index("Y") :]):
+            for y in range(0, plane.shape[0], height):
+                for x in range(0, plane.shape[1], width):
+                    yield plane[y : y + height, x : x + width].astype(self.dtype)

@@ -2,8 +2,7 @@
 
 import math
 import tempfile
-import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,20 +12,24 @@ from tifffile import FILETYPE, TiffWriter
 from pipeline.formats.pyramid import pyramid
 from pipeline.formats.target import Target
 from pipeline.formats.tiff import tags
+from pipeline.formats.tiff.compression import compress_ahead, compressed, deflate_options
 from pipeline.formats.tiff.geotiff import Tag
 from pipeline.formats.tiff.imagej import imagej_options
 from pipeline.formats.tiff.layout import CLASSIC_BYTES, Layout, layouts_of
 from pipeline.formats.tiff.ome_xml import ome_xml
 from pipeline.formats.tiff.page_tags import first_page_tags, page_options
 from pipeline.formats.zarr.pixels import open_pixels
-from pipeline.formats.zarr.storing import store_pixels
-from pipeline.image import Image, Source
+from pipeline.formats.zarr.storing import keep_pixels, store_pixels
+from pipeline.image import Image, Pixels, Source
 from pipeline.image.overrides import as_pixel
 from pipeline.storage import Place
 from pipeline.storage.disk import Disk
 
 _SMALLEST_OVERVIEW = 512
 _PLAIN = ("YX", "YXS", "SYX")
+
+_Level = tuple[Layout, Iterator[Any]]
+"""With its tiles, as arrays or compressed."""
 
 
 def write_tiff(
@@ -43,12 +46,12 @@ def write_tiff(
     ]
     layouts = layouts_of(replace(source, images=tuple(images)), target.is_ome)
     if isinstance(destination, Disk):
-        _write(layouts, destination, target.is_ome, report, target.workers)
+        _write(layouts, destination, target, report)
         return
     # A TIFF is patched as it grows, which an object store does not allow.
     with tempfile.TemporaryDirectory() as folder:
         local = Disk(folder) / "output.tif"
-        _write(layouts, local, target.is_ome, report, target.workers)
+        _write(layouts, local, target, report)
         local.share_with(destination)
 
 
@@ -56,10 +59,10 @@ def _nodata(image: Image, dtype: np.dtype[Any]) -> float | None:
     return None if image.nodata is None else as_pixel(image.nodata, dtype)
 
 
-def _write(layouts: Sequence[Layout], path: Disk, ome: bool, report: Mapping[str, Any], workers: int) -> None:
+def _write(layouts: Sequence[Layout], path: Disk, target: Target, report: Mapping[str, Any]) -> None:
     if layouts[0].in_strips:
         return _write_strips(layouts[0], path, report)
-    scratch = path.with_ending(".overviews")
+    scratch, ome = path.with_ending(".overviews"), target.is_ome
     big = sum(map(_most_bytes, layouts)) > CLASSIC_BYTES
     # GIS programs expect one page, followed by its overviews and masks. Elsewhere overviews are SubIFDs.
     plain = is_one_page(layouts) and not ome and layouts[0].axes in _PLAIN
@@ -67,42 +70,50 @@ def _write(layouts: Sequence[Layout], path: Disk, ome: bool, report: Mapping[str
     description = (
         ome_xml(layouts) if ome else tags.description(layouts[0].image.metadata.tiff) if plain else None
     )
+    masks = (None if plain else 1) if is_one_page(layouts) and layouts[0].image.valid is not None else 0
+    prepared = (_prepare(layout, n, masks, scratch, target) for n, layout in enumerate(layouts))
     try:
+        # The file itself cannot be resumed, so it is begun only once all that can is done.
+        images = list(prepared) if target.tasks else prepared
         with TiffWriter(path.text, bigtiff=big, ome=False, shaped=shaped) as writer:
-            for number, layout in enumerate(layouts):
-                lower = pyramid(
-                    layout.image,
-                    lambda level, key: store_pixels(level, scratch / key),
-                    "",
-                    _SMALLEST_OVERVIEW,
-                )
-                levels = [replace(layout, image=image) for image in lower]
-                notes = _notes(layout) if shaped else None
-                _write_level(
-                    writer,
-                    layout,
-                    1,
-                    first_page_tags(layout, None if number else report),
-                    subifds=None if plain else len(levels) or None,
+            for number, (((layout, tiles), *overviews), mask_levels) in enumerate(images):
+                options: dict[str, Any] = {"metadata": _notes(layout) if shaped else None}
+                options["maxworkers"] = target.workers
+                writer.write(
+                    tiles,
+                    subifds=None if plain else len(overviews) or None,
                     description=None if number else description,
-                    metadata=notes,
-                    maxworkers=workers,
+                    **_level_options(layout, 1, first_page_tags(layout, None if number else report)),
+                    **options,
                 )
-                for depth, level in enumerate(levels, 1):
-                    _write_level(
-                        writer,
-                        level,
-                        2**depth,
-                        [],
-                        subfiletype=FILETYPE.REDUCEDIMAGE,
-                        metadata=notes,
-                        maxworkers=workers,
-                    )
-                if is_one_page(layouts) and layout.image.valid is not None:
-                    for level in [layout, *levels] if plain else [layout]:
-                        _write_mask(writer, level, reduced=level is not layout)
+                for depth, (level, tiles) in enumerate(overviews, 1):
+                    lower = _level_options(level, 2**depth, [])
+                    writer.write(tiles, subfiletype=FILETYPE.REDUCEDIMAGE, **lower, **options)
+                for depth, (mask, tiles) in enumerate(mask_levels):
+                    _write_mask(writer, mask, tiles, reduced=depth > 0)
     finally:
         scratch.remove()
+
+
+def _prepare(
+    layout: Layout, number: int, masks: int | None, scratch: Place, target: Target
+) -> tuple[list[_Level], list[_Level]]:
+    """An image's levels, and the masks of the first so many."""
+
+    def store(level: Image, key: str) -> Pixels:
+        if target.tasks:
+            return keep_pixels(level, f"{number}/{key}", target.tasks)
+        return store_pixels(level, scratch / key)
+
+    def with_tiles(level: Layout) -> _Level:
+        if target.tasks:
+            return level, compress_ahead(level, number, target.tasks)
+        # tifffile compresses on several threads, which a mask is not worth.
+        return level, compressed(level, level.tiles()) if level.dtype == bool else level.tiles()
+
+    lower = pyramid(layout.image, store, "", _SMALLEST_OVERVIEW)
+    levels = [layout, *(replace(layout, image=image) for image in lower)]
+    return list(map(with_tiles, levels)), [with_tiles(level.mask()) for level in levels[:masks]]
 
 
 def _write_strips(layout: Layout, path: Disk, report: Mapping[str, Any]) -> None:
@@ -144,25 +155,17 @@ def _most_bytes(layout: Layout) -> int:
         height, width = -(-height // 2), -(-width // 2)
 
 
-def _write_level(writer: TiffWriter, layout: Layout, factor: int, extra: list[Tag], **options: Any) -> None:
-    writer.write(
-        layout.tiles(),
-        tile=layout.tile,
-        # Such readers all have Deflate and the integer predictor. Higher levels gain little on photographs.
-        compression="adobe_deflate",
-        compressionargs={"level": 1},
-        # tifffile takes a width of 1 for an axis of samples, and would predict along the wrong one.
-        predictor=layout.dtype.kind != "f" and layout.dtype.itemsize <= 4 and layout.sizes["X"] > 1,
-        buffersize=2**23,
-        **page_options(layout, factor, extra),
-        **options,
+def _level_options(layout: Layout, factor: int, extra: list[Tag]) -> dict[str, Any]:
+    return (
+        {"tile": layout.tile, "buffersize": 2**23}
+        | deflate_options(layout)
+        | page_options(layout, factor, extra)
     )
 
 
-def _write_mask(writer: TiffWriter, layout: Layout, *, reduced: bool) -> None:
-    mask = layout.mask()
+def _write_mask(writer: TiffWriter, mask: Layout, tiles: Iterator[bytes], *, reduced: bool) -> None:
     writer.write(
-        (zlib.compress(np.packbits(_padded(tile, mask.tile), axis=1).tobytes()) for tile in mask.tiles()),
+        tiles,
         shape=mask.shape,
         dtype=bool,
         tile=mask.tile,
@@ -172,7 +175,3 @@ def _write_mask(writer: TiffWriter, layout: Layout, *, reduced: bool) -> None:
         metadata=None,
         software=False,
     )
-
-
-def _padded(tile: Any, shape: tuple[int, int]) -> Any:
-    return np.pad(tile, [(0, full - size) for full, size in zip(shape, tile.shape, strict=True)])

@@ -6,20 +6,23 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from pipeline.formats.target import Tasks
 from pipeline.formats.zarr.cf import number
 from pipeline.formats.zarr.ngff import as_version_04
 from pipeline.formats.zarr.pixels import ZarrPixels, open_pixels
 from pipeline.formats.zarr.store import join
-from pipeline.formats.zarr.storing import store_pixels
+from pipeline.formats.zarr.storing import keep_pixels, store_pixels
 from pipeline.image import Image
 from pipeline.storage import TEMPORARY, Place
 from pipeline.storage.place import for_each
 
 
 class Output:
-    def __init__(self, destination: Place, zarr_format: int) -> None:
+    def __init__(self, destination: Place, zarr_format: int, tasks: Tasks | None = None) -> None:
         """Start afresh: whatever is at `destination` is from an attempt that was cut short."""
         self.root, self.zarr_format = destination, zarr_format
+        self._tasks = tasks
+        self._origins: dict[str, Place] = {}
         self._documents: dict[str, dict[str, Any]] = {}
         self._consolidated: set[str] = set()
         destination.remove()
@@ -38,10 +41,15 @@ class Output:
         self._documents[path] = document
 
     def pixels(self, path: str) -> ZarrPixels:
-        return open_pixels(self.root / path)
+        """From where the array was linked, if it was, so that tasks may read them."""
+        return open_pixels(self._origins.get(path) or self.root / path)
 
     def store(self, image: Image, path: str) -> ZarrPixels:
-        return store_pixels(image, self.root / path, self.zarr_format)
+        if not self._tasks:
+            return store_pixels(image, self.root / path, self.zarr_format)
+        pixels = keep_pixels(image, path, self._tasks, self.zarr_format)
+        self._link(pixels.store.path, path)
+        return pixels
 
     def write(self, key: str, content: bytes | Place) -> None:
         """An input's file is never linked, lest a change to the output reach it."""
@@ -55,9 +63,13 @@ class Output:
         if self.zarr_format == 2:
             pixels = open_pixels(staged)
             self.store(replace(image, pixels=pixels, dtype=pixels.dtype), path)
-            return
-        keys = (key for key, _ in staged.walk() if not key.endswith(TEMPORARY))
-        for_each(lambda key: (staged / key).share_with(self.root / join(path, key)), keys)
+        else:
+            self._link(staged, path)
+
+    def _link(self, array: Place, path: str) -> None:
+        self._origins[path] = array
+        keys = (key for key, _ in array.walk() if not key.endswith(TEMPORARY))
+        for_each(lambda key: (array / key).share_with(self.root / join(path, key)), keys)
 
     def finish(self) -> None:
         """Write all metadata, the root's last."""

@@ -45,7 +45,7 @@ def write_zarr(
     source: Source, staged: Sequence[Place], target: Target, destination: Place, report: Mapping[str, Any]
 ) -> None:
     """Assemble the output at `destination` from the staged arrays, which stay whole."""
-    store = Output(destination, target.zarr_format)
+    store = Output(destination, target.zarr_format, target.tasks)
     if _keeps_structure(source, target):
         write_group(source, staged, store, report, pyramids=target.is_ome)
     elif target.is_ome:

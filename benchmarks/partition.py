@@ -14,7 +14,7 @@ from pathlib import Path
 
 import pipeline
 from benchmarks import hosts, local_cluster, mosaic
-from benchmarks.kills import digest
+from benchmarks.digests import digest
 
 _MOMENTS = {
     ".zarr": ("while it denoises", "*/image-0/c/2/*"),

@@ -19,7 +19,7 @@ from pathlib import Path
 
 import pipeline
 from benchmarks import hosts, mosaic
-from benchmarks.kills import digest
+from benchmarks.digests import digest
 
 _CORES, _JOBS = 2, 2
 _CONFIGURATION = """\

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import tifffile
 
-from benchmarks.kills import digest
+from benchmarks.digests import digest
 from pipeline.formats import Target, open_source, write_output
 from pipeline.formats.target import Tasks
 from pipeline.formats.tiff import layout

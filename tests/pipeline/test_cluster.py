@@ -16,7 +16,7 @@ from distributed import Client, Event, LocalCluster
 
 import pipeline
 from benchmarks import local_cluster
-from benchmarks.kills import digest
+from benchmarks.digests import digest
 from pipeline import run
 from pipeline.errors import InputError
 from pipeline.job.progress import Progress

@@ -1,7 +1,13 @@
-from benchmarks.kills import kill_runs
+import pytest
+
+from benchmarks.kills.__main__ import kill_runs
+from benchmarks.kills.cases import Case
+
+CASES = [Case("stack", ".ome.zarr"), Case("few", ".tif"), Case("plane", ".ome.tif", "cluster")]
 
 
-def test_real_runs_that_are_killed_end_as_an_unbroken_one(tmp_path):
-    counts = kill_runs(tmp_path, kills=2, side=1536, suffixes=[".ome.zarr"], seed=1)
+@pytest.mark.parametrize("case", CASES, ids=str)
+def test_real_runs_that_are_killed_end_as_an_unbroken_one(case, tmp_path):
+    (counts,) = kill_runs(tmp_path, [case], kills=2, seed=1)
     assert counts["kills"] == 2
-    assert counts["identical .ome.zarr"]
+    assert counts["runs that ended bit-identical"]

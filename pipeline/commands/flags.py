@@ -3,7 +3,10 @@
 import argparse
 import re
 
-_OUTPUT = "ends in .zarr, .ome.zarr, .tif or .ome.tif (default: NAME.denoised.zarr beside the input)"
+_OUTPUT = (
+    "ends in .zarr, .ome.zarr, .tif, .ome.tif, .mrc, .nii, .nii.gz or .fits "
+    "(default: NAME.denoised.zarr or .ome.zarr beside the input)"
+)
 _JOB_FLAGS = {
     "method": [
         ("--method", "NAME", "bm3d (the default), nlm, or another that `methods` lists"),
@@ -85,7 +88,7 @@ def add_compare_flags(parser: argparse.ArgumentParser) -> None:
 
 def add_job_flags(parser: argparse.ArgumentParser, output: str = _OUTPUT) -> None:
     """Values stay text, and flags not given stay None: the job model parses them and holds the defaults."""
-    parser.add_argument("input", help="a TIFF, Zarr, PNG or JPEG image")
+    parser.add_argument("input", help='an image, or a folder or a pattern of planes, such as "t*.tif"')
     parser.add_argument("-o", "--output", metavar="PATH", help=output)
     parser.add_argument("--config", metavar="JOB.toml", help="the same settings from a file; flags win")
     for title, flags in _JOB_FLAGS.items():

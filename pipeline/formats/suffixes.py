@@ -2,6 +2,7 @@
 
 import re
 
+DICOM_SUFFIXES = (".dcm", ".dicom", ".ima")
 READ_SUFFIXES = (
     *(".tif", ".tiff", ".btf", ".tf2", ".tf8", ".gtif", ".gtiff", ".companion.ome"),
     *(".svs", ".ndpi", ".scn", ".bif", ".qptiff", ".lsm", ".stk"),
@@ -9,7 +10,7 @@ READ_SUFFIXES = (
     *(".czi", ".nd2", ".lif", ".ims", ".dm3", ".dm4"),
     *(".mrc", ".mrcs", ".map", ".ccp4", ".rec", ".st", ".ali", ".mrc.gz", ".map.gz"),
     *(".h5", ".hdf5", ".he5", ".nxs", ".nx", ".nc", ".nc4"),
-    *(".nii", ".nii.gz", ".dcm", ".dicom", ".ima"),
+    *(".nii", ".nii.gz", *DICOM_SUFFIXES),
     *(".fits", ".fit", ".fts", ".fz", ".fits.fz", ".fits.gz"),
     *(".jp2", ".j2k", ".jpx", ".vrt", ".hdr"),
 )

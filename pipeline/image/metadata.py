@@ -6,6 +6,11 @@ from typing import Any
 
 import numpy as np
 
+AFFINE = "affine"
+"""The attribute that places a volume in a scanner: its "shape", NIfTI's "matrix", and any "nifti" fields."""
+FITS = "fits"
+"""The attribute that keeps a FITS header: the image's "shape", the number of its "hdu", and its "cards"."""
+
 
 @dataclass(frozen=True)
 class Axis:
@@ -50,7 +55,7 @@ class Metadata:
     tiff: Mapping[str, Any] = field(default_factory=dict)
     """What else a TIFF input held (display table, vendor tags), as JSON values, by a name fit to show."""
     zarr: Mapping[str, Any] = field(default_factory=dict)
-    """The attributes of a Zarr input's array that have no field above."""
+    """What has no field above and is kept as attributes of a Zarr array, such as a Zarr input's own."""
     significant_bits: int | None = None
     """How many bits the detector fills, if they are fewer than the type has."""
     tagged_alpha: int | None = None

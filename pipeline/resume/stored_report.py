@@ -9,6 +9,7 @@ from tifffile import TiffFile
 from pipeline.errors import InputError
 from pipeline.formats.signatures import format_of, read_head
 from pipeline.formats.tiff import gdal_tags
+from pipeline.formats.writers import flat_report
 from pipeline.formats.zarr.record import KEY
 from pipeline.formats.zarr.store import InputStore
 from pipeline.formats.zarr.tree import read_node
@@ -24,8 +25,10 @@ def read_report(output: Place) -> dict[str, Any] | None:
             with output.open() as file, TiffFile(file, name="output.tif") as tiff:
                 items = fromstring(tiff.pages.first.tags[gdal_tags.METADATA].value)
             stored = json.loads(items.findtext(f"Item[@name='{gdal_tags.RECORD}']") or "")
+        elif head is not None:
+            stored = {"report": flat_report(output, head)}
         else:
-            root = read_node(InputStore(output), "") if head is None else None
+            root = read_node(InputStore(output), "")
             stored = root.attributes[KEY] if root else {}
         report = dict(stored["report"])
     except (*ABSENT, ValueError, LookupError, TypeError, ParseError):

@@ -46,6 +46,11 @@ class Web(Place):
     def _path(self) -> str:
         return urlsplit(self.text).path.rstrip("/")
 
+    @property
+    def _is_packed(self) -> bool:
+        """Servers call a gzip file's own format its encoding."""
+        return self._path.lower().endswith(".gz")
+
     def _at(self, path: str) -> Self:
         return type(self)(urlsplit(self.text)._replace(path=path).geturl())
 
@@ -79,7 +84,7 @@ class Web(Place):
             if reply.status == 206:
                 reply.read()
             is_encoded = reply.headers.get("Content-Encoding", "identity") != "identity"
-            total = None if is_encoded else re.search(r"\d+$", stated)
+            total = None if is_encoded and not self._is_packed else re.search(r"\d+$", stated)
             size = int(total[0]) if total else len(self.read())
             return Details(False, size, reply.headers.get("ETag", ""))
 
@@ -103,7 +108,12 @@ class Web(Place):
             accept_encoding="identity", basic_auth=login and unquote(login)
         )
         reply = _connections.request(
-            "GET", self.text, headers=headers, timeout=_STALL_SECONDS, preload_content=False
+            "GET",
+            self.text,
+            headers=headers,
+            timeout=_STALL_SECONDS,
+            preload_content=False,
+            decode_content=not self._is_packed,
         )
         try:
             if reply.status not in (200, 206, 416):

@@ -23,12 +23,9 @@ def test_the_content_picks_the_reader_whatever_the_name(tmp_path, name):
         (b"", "is empty"),
         (b"II*\0", "truncated"),
         (b"II*\0\0\0\0\0", "truncated"),
-        (b"some words", "not a TIFF, Zarr, PNG or JPEG"),
-        (b"SIMPLE  =                    T", "FITS.*gdal_translate"),
-        (bytes(128) + b"DICM", "DICOM.*bfconvert"),
-        (b"II*\0" + bytes(124) + b"DICM", "DICOM.*bfconvert"),
-        (b"ZISRAWFILE\0\0", "CZI.*bfconvert"),
-        (b"\xda\xce\xbe\x0a\x20\0\0\0", "ND2.*bfconvert"),
+        (b"some words", "in no format that tiledenoise reads"),
+        (b"GIF89a", "GIF.*vips"),
+        (b"II*\0" + bytes(124) + b"DICM", "(truncated|pydicom)"),
         (b"version https://git-lfs.example/spec/v1", "git lfs pull"),
     ],
 )
@@ -74,7 +71,7 @@ def test_the_outputs_suffix_picks_its_format_in_any_case(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", noise((8, 8)))
     convert(tmp_path / "a.tif", tmp_path / "B.OME.TIFF")
     assert open_source(str(tmp_path / "B.OME.TIFF")).ome
-    with pytest.raises(InputError, match=r"\.zarr, \.ome\.zarr, \.tif or \.ome\.tif"):
+    with pytest.raises(InputError, match=r"\.zarr, \.ome\.zarr, \.tif, \.ome\.tif, .* or \.fits"):
         check_output(open_source(str(tmp_path / "a.tif")), Target(parse("b.png")))
 
 

@@ -38,7 +38,7 @@ def check_tiff(source: Source, target: Target) -> list[str]:
         )
     if source.group:
         warnings.append(
-            "A TIFF holds only the images of a Zarr group: not its coordinate arrays, labels, tables, "
+            "A TIFF holds only the images of a group: not its coordinate arrays, labels, tables, "
             "plate layout or other attributes. A .zarr output keeps them."
         )
     return list(dict.fromkeys(warnings))

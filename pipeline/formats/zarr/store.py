@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from pipeline.formats.signatures import ZARR_METADATA, read_head
+from pipeline.formats.library import load
+from pipeline.formats.signatures import ZARR_METADATA, format_of, read_head
 from pipeline.storage import Place
 from pipeline.storage.archive import Archive
 from pipeline.storage.place import ABSENT
@@ -30,8 +31,10 @@ class InputStore:
 
     @cached_property
     def root(self) -> Place:
-        if read_head(self.path) is None:
+        if (head := read_head(self.path)) is None:
             return self.path
+        if format_of(head) in ("hdf5", "netcdf"):
+            return load("netcdf.as_zarr", self.path)(self.path)
         archive = Archive.of(self.path)
         # Zipping a store's folder, rather than its contents, puts the store one or more folders down.
         found = [

@@ -93,15 +93,10 @@ def read_tree(path: Place) -> Tree:
         raise InputError(f"{path} does not exist. Check the path.") from error
     except PermissionError as error:
         raise InputError(f"{path} cannot be read ({error}). Check its permissions.") from error
-    if not tree.nodes and any(name.lower().endswith((".tif", ".tiff")) for name in tree.extras):
-        raise InputError(
-            f"{path} is a folder of TIFFs, which is not read as one stack. Give one of them, or denoise each "
-            "with: python -m flows FOLDER"
-        )
     if not tree.nodes:
         raise InputError(
-            f"{path} is not a Zarr store: it has no zarr.json, .zarray or .zgroup. Give the path of one "
-            "image or, if it is a copy of a store, copy it again with its hidden files."
+            f"{path} holds no image files, and is not a Zarr store: it has no zarr.json, .zarray or .zgroup. "
+            "Give the path of an image or, if it is a copy of a store, copy it again with its hidden files."
         )
     for group in (node for node in tree.nodes.values() if not node.is_array):
         for listed in _consolidated(tree.store, group):

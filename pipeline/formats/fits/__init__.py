@@ -1,0 +1,1 @@
+"""FITS images and cubes, plain or in compressed tiles. astropy reads and makes the headers."""

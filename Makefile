@@ -9,7 +9,8 @@ BENCH_VENV ?= .venv-bench
 NEWEST_VENV ?= .venv-newest
 NEWEST_WORKERS ?= 2
 NAPARI_VENV ?= .venv-napari
-FOR_FORMAT_TESTS := --editable . hypothesis ngff-zarr "ome-types[lxml]" ome-zarr-models pytest pytest-xdist werkzeug xarray
+FOR_FORMAT_TESTS := --editable ".[astronomy,em,medical,microscopy,netcdf]" \
+	hypothesis ngff-zarr "ome-types[lxml]" ome-zarr-models pytest pytest-xdist werkzeug xarray
 BIO_FORMATS := $(VENV)/readers/bioformats/jars/bioformats_package.jar
 IMAGEJ ?= /usr/share/java/ij.jar
 # It is tried by running it, as a pyenv shim can exist and fail. PYENV_VERSION lets the shim find a 3.12 that is

@@ -21,7 +21,7 @@ from pipeline.formats.target import Target
 from pipeline.formats.tiff.units import MICROMETERS
 from pipeline.formats.zarr.pixels import open_pixels
 from pipeline.image import Image, Source, boxes
-from pipeline.image.metadata import AFFINE, FITS, Axis, Channel
+from pipeline.image.metadata import AFFINE, FITS, Axis, Channel, is_scaled
 from pipeline.storage import Place
 from pipeline.storage.disk import Disk
 
@@ -80,14 +80,13 @@ def losses(source: Source, target: Target, name: str, holds: Sequence[str]) -> l
     lost = ["the group's other arrays and attributes"] * source.group
     for image in source.images:
         metadata = image.metadata
-        is_scaled = any(channel.scale not in (None, 1) or channel.offset for channel in metadata.channels)
         is_shared = "scale" in holds and (value_line(image).scale or value_line(image).offset)
         present = {
             "georeferencing": metadata.georeference,
             "the affine": AFFINE in metadata.zarr,
             "the FITS header": FITS in metadata.zarr,
             "channel names": any(channel.name for channel in metadata.channels),
-            "the scale and offset of values": is_scaled and not is_shared,
+            "the scale and offset of values": is_scaled(metadata) and not is_shared,
             "the nodata value": image.nodata is not None and math.isfinite(image.nodata),
             "the mask": image.valid is not None or image.alpha is not None,
             "orientation": metadata.orientation != 1,

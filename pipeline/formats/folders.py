@@ -39,9 +39,8 @@ def holds_dicom(files: Sequence[Place]) -> bool:
 
 
 def is_n5(folder: Place) -> bool:
-    if not folder.holding([N5_METADATA]):
-        return False
-    stated = (folder / N5_METADATA).read()
+    """Not every program writes attributes at the root."""
+    stated = (folder / N5_METADATA).read() if folder.holding([N5_METADATA]) else b""
     return folder.name.lower().endswith(".n5") or b'"n5"' in stated or b'"blockSize"' in stated
 
 

@@ -76,5 +76,10 @@ def read_surely(path: Place, read: Callable[[], _Result]) -> _Result:
     return retried(path, attempt, was_there=True)
 
 
+def minc(path: Place) -> InputError:
+    """It is HDF5 or NetCDF, but scales each slice in its own way, and may name a patient."""
+    return InputError(f"{path} is a MINC file, which tiledenoise does not read. Convert it with mnc2nii.")
+
+
 def not_intensities(path: Place, what: str) -> InputError:
     return InputError(f"{path} holds {what}, which cannot be denoised. Give an image of real intensities.")

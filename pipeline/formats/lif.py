@@ -34,14 +34,12 @@ def open_lif(path: Place, series: int | None = None) -> Source:
 def _why_no_image(stored: Any) -> str | None:
     if stored.is_flim:
         return "holds photon arrival times"
-    if (
-        len({(each.get("DataType"), (int(each.get("Resolution")) + 7) // 8) for each in _channels(stored)})
-        != 1
-    ):
-        return "has channels of different types"
     if len(_dimensions(stored)) < 2:
         return "has no planes"
-    return "was not acquired to its end" if stored.memory_block.size < stored.nbytes else None
+    try:
+        return "was not acquired to its end" if stored.memory_block.size < stored.nbytes else None
+    except (AssertionError, ValueError):
+        return "has channels of several types, or in an order that liffile cannot read"
 
 
 def _channels(stored: Any) -> list[Any]:

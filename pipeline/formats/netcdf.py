@@ -15,10 +15,10 @@ import netCDF4
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.formats.library import decoding
+from pipeline.formats.library import decoding, minc
 from pipeline.formats.zarr.reader import open_zarr
 from pipeline.formats.zarr.store import join
-from pipeline.image import Source
+from pipeline.image import Image, Source
 from pipeline.storage import Place
 from pipeline.storage.local import local_file
 from pipeline.storage.place import Details
@@ -33,14 +33,30 @@ _library = threading.Lock()
 
 def open_netcdf(path: Place, series: int | None = None) -> Source:
     source = open_zarr(path, series)
-    with _opened(local_file(path)) as root:
+    with _opened(local := local_file(path)) as root:
         odd = [f"the variable {name}" for name, variable in _variables(root) if not _is_plain(variable)]
-    return replace(source, omitted=tuple(odd))
+    return replace(
+        source, images=tuple(_projected(image, local) for image in source.images), omitted=tuple(odd)
+    )
+
+
+def _projected(image: Image, local: os.PathLike[str]) -> Image:
+    """With the CRS that GDAL makes of a grid mapping's parameters, where the file spells none out."""
+    place = image.metadata.georeference
+    if not (place and place.transform and "grid_mapping" in image.metadata.zarr) or place.crs:
+        return image
+    from pipeline.formats.gdal.georeference import of_variable
+
+    return replace(
+        image, metadata=replace(image.metadata, georeference=of_variable(local, image.name, place))
+    )
 
 
 def as_zarr(file: Place) -> Place:
     local = local_file(file)
     with decoding(file), _opened(local) as root:
+        if "image" in root.variables and "MINC" in str(vars(root["image"]).get("varid")):
+            raise minc(file)
         _check_length(root, local)
         documents = dict(_documents(root))
     summary = {"zarr_consolidated_format": 1, "metadata": documents}

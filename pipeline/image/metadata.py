@@ -66,3 +66,8 @@ def fewer_bits(stated: object, dtype: np.dtype[Any]) -> int | None:
     """A stated number of significant bits, if it says more than the type does."""
     bits = int(str(stated)) if str(stated).isdecimal() else 0
     return bits if dtype.kind in "iu" and 1 < bits < 8 * dtype.itemsize - (dtype.kind == "i") else None
+
+
+def is_scaled(metadata: Metadata) -> bool:
+    """Whether the physical values differ from the stored ones."""
+    return any(channel.scale not in (None, 1) or channel.offset for channel in metadata.channels)

@@ -7,14 +7,13 @@ import numpy as np
 import pydicom
 from numpy.typing import NDArray
 from pydicom import uid
-from pydicom.pixels import get_decoder, pixel_array
+from pydicom.pixels import as_pixel_options, get_decoder
 from pydicom.pixels.utils import get_expected_length
 
 from pipeline.errors import InputError
 from pipeline.formats.dicom import codecs
 from pipeline.formats.library import not_intensities
 from pipeline.formats.pieces import piece_bytes
-from pipeline.formats.signatures import is_dicom
 from pipeline.storage import Place
 
 _PIXEL_DATA = {"PixelData": "", "FloatPixelData": "f4", "DoubleFloatPixelData": "f8"}
@@ -29,18 +28,24 @@ class File:
     count: int
     shape: tuple[int, int, int]
     dtype: np.dtype[Any]
-    plugin: str
-    is_read_whole: bool
-    """pydicom finds a single frame only in a file that has its preamble, and is not deflated."""
+    offset: int | None
+    """Of its pixels. A deflated file has none, and is read whole."""
+    options: dict[str, Any]
+    """For pydicom's decoder. It could read them itself, but would go through all tags for each frame."""
 
     @property
     def read_bytes(self) -> int:
-        return piece_bytes(self.path, (self.count if self.is_read_whole else 1, *self.shape), self.dtype)
+        return piece_bytes(self.path, (1 if self.offset else self.count, *self.shape), self.dtype)
 
     def decode(self, index: int) -> NDArray[Any]:
+        syntax = self.options["transfer_syntax_uid"]
+        plugin = codecs.PLUGIN if codecs.is_available(syntax) else ""
         with self.path.open() as file:
-            source = _dataset(file) if self.is_read_whole else file
-            pixels = pixel_array(source, index=index, decoding_plugin=self.plugin)
+            file.seek(self.offset or 0)
+            source = file if self.offset else _dataset(file)
+            pixels, _ = get_decoder(syntax).as_array(
+                source, index=index, decoding_plugin=plugin, **self.options
+            )
         return pixels.reshape(self.shape).astype(self.dtype, copy=False)
 
 
@@ -57,7 +62,6 @@ def _dataset(file: IO[bytes], **options: Any) -> Any:
 def read_file(path: Place) -> tuple[File, Any] | None:
     """With its tags. None for a file that is no image, such as a DICOMDIR or a report."""
     with path.open() as file:
-        has_preamble = is_dicom(file.read(132))
         tags = _dataset(file, stop_before_pixels=True)
         located = _dataset(file, defer_size=16, specific_tags=list(_PIXEL_DATA))
         size = file.seek(0, 2)
@@ -66,7 +70,7 @@ def read_file(path: Place) -> tuple[File, Any] | None:
         tags.file_meta.TransferSyntaxUID,
     )
     if element is None:
-        kind = tags.file_meta.get("MediaStorageSOPClassUID")
+        kind = tags.file_meta.get("MediaStorageSOPClassUID") or tags.get("SOPClassUID")
         if not kind or "Image" in kind.name or ("Rows" in tags and "Spectroscopy" not in kind.name):
             raise EOFError("it ends before its pixels do")
         return None
@@ -77,8 +81,8 @@ def read_file(path: Place) -> tuple[File, Any] | None:
         raise EOFError("it ends before its pixels do")
     dtype = np.dtype(_PIXEL_DATA[element] or f"{'ui'[tags.PixelRepresentation]}{tags.BitsAllocated // 8}")
     shape = (tags.Rows, tags.Columns, tags.get("SamplesPerPixel", 1))
-    plugin = codecs.PLUGIN if codecs.is_available(syntax) else ""
-    return File(path, count, shape, dtype, plugin, syntax.is_deflated or not has_preamble), tags
+    options = as_pixel_options(tags, transfer_syntax_uid=syntax, pixel_keyword=element, pixel_vr=stored.VR)
+    return File(path, count, shape, dtype, None if syntax.is_deflated else stored.value_tell, options), tags
 
 
 def _check(path: Place, tags: Any, syntax: Any, count: int) -> None:

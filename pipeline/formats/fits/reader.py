@@ -34,6 +34,8 @@ _BATCH_BYTES = 2**24
 def read_hdus(file: Place) -> Iterator[Any]:
     """Only their headers. astropy passes over a last HDU that is cut short."""
     with file.open() as opened, fits.open(opened, do_not_scale_image_data=True, lazy_load_hdus=False) as hdus:
+        if not all(hasattr(hdu, "fileinfo") for hdu in hdus):
+            raise ValueError("an HDU does not follow the standard")
         last = hdus[-1].fileinfo()
         end, size = last["datLoc"] + last["datSpan"], opened.seek(0, 2)
         # Some programs leave out the padding of the last block.

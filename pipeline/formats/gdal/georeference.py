@@ -1,7 +1,10 @@
 """GeoTIFF's tags and sidecars as GDAL reads them, and as it writes them."""
 
 import io
+import math
+import os
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 from xml.etree.ElementTree import Element, SubElement, tostring
@@ -9,7 +12,7 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 import numpy as np
 import rasterio.shutil
 from rasterio.crs import CRS
-from rasterio.errors import CRSError
+from rasterio.errors import CRSError, RasterioError
 from rasterio.io import MemoryFile
 from tifffile import TiffFile
 
@@ -46,6 +49,17 @@ def completed(georeference: Georeference) -> Georeference:
     if len(sidecar):
         meaning = interpret(meaning, 1, byte, {".tif.aux.xml": tostring(sidecar)})
     return interpret(meaning, 1, byte, {}).georeference or Georeference()
+
+
+def of_variable(file: os.PathLike[str], name: str, by_coordinates: Georeference) -> Georeference:
+    """A NetCDF variable's CRS. Its coordinates may be in kilometres or radians, and the CRS in metres."""
+    with suppress(RasterioError), rasterio.open(f'NETCDF:"{os.fspath(file)}":/{name}') as dataset:
+        if dataset.crs and (own := by_coordinates.transform) and not dataset.transform.is_identity:
+            # GDAL's own transform may be for rows in the other order.
+            factor = abs(dataset.transform.a / own[1])
+            scaled: Any = own if math.isclose(factor, 1, rel_tol=1e-3) else tuple(x * factor for x in own)
+            return Georeference(_named(dataset.crs), scaled)
+    return by_coordinates
 
 
 def is_same_crs(one: str, other: str | None) -> bool:

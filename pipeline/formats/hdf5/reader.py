@@ -10,7 +10,7 @@ from pipeline.formats.hdf5.bdv import is_bdv, open_bdv
 from pipeline.formats.hdf5.dataset import dataset_image, parent_of
 from pipeline.formats.hdf5.imaris import is_imaris, open_imaris
 from pipeline.formats.hdf5.pixels import linked_files, opened, text
-from pipeline.formats.library import load
+from pipeline.formats.library import load, minc
 from pipeline.formats.series import pick_dataset, source_of
 from pipeline.formats.suffixes import natural_order
 from pipeline.image import Source
@@ -22,6 +22,8 @@ _SMALLEST_SIDE = 16
 
 def open_hdf5(path: Place, series: int | None = None) -> Source:
     with opened(path) as root:
+        if "minc-2.0" in root:
+            raise minc(path)
         if is_imaris(root):
             return open_imaris(path, root, series)
         if is_bdv(root):

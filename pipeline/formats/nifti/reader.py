@@ -26,7 +26,8 @@ KEPT = (
 _LENGTHS = {1: "meter", 3: "micrometer"}
 """By their codes. Where none is stated, every program takes millimetres."""
 _TIMES = {8: "second", 16: "millisecond", 24: "microsecond"}
-_LABELS = (1002, 1003)
+_NO_IMAGES = (1002, 1003, *range(3000, 3100))
+"""The intents of labels, and of CIFTI's matrices."""
 
 _unheard = logging.Logger("nibabel's mends")
 _unheard.disabled = True
@@ -53,8 +54,8 @@ def open_nifti(path: Place, series: int | None = None) -> Source:
         files.append(_pixel_file(first))
         file = unpacked(files[1])
     dtype, shape = header.get_data_dtype(), header.get_data_shape()[::-1]
-    if header.get("intent_code") in _LABELS or dtype.kind == "c" or len(shape) < 2:
-        raise not_intensities(path, "labels, complex numbers or a single line")
+    if header.get("intent_code") in _NO_IMAGES or dtype.kind == "c" or len(shape) < 2:
+        raise not_intensities(path, "labels, a matrix, complex numbers or a single line")
     # Analyze, which NIfTI extends, has only the pixel size.
     fields = {name: np.nan_to_num(header[name]).tolist() for name in KEPT} if "sform_code" in header else {}
     units, zooms = int(fields.get("xyzt_units", 0)), header.get_zooms()

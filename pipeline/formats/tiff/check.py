@@ -14,6 +14,7 @@ from pipeline.formats.tiff.ome_xml import ome_letters
 from pipeline.formats.tiff.page_tags import as_written, palette
 from pipeline.formats.tiff.writer import is_one_page
 from pipeline.image import Source
+from pipeline.image.metadata import is_scaled
 from pipeline.storage import Place
 
 
@@ -93,6 +94,8 @@ def _losses(layout: Layout, dtype: np.dtype[Any], ome: bool, *, one_page: bool) 
     if CALIBRATION in metadata.tiff and not (is_imagej and can_calibrate(layout)):
         values = ", ".join(f"{key}={value}" for key, value in metadata.tiff[CALIBRATION].items())
         yield f"ImageJ will show the stored values, as it finds no calibration in this output ({values})."
+    elif CALIBRATION not in metadata.tiff and layout.pages > 1 and is_scaled(metadata):
+        yield "In a TIFF stack, other programs show the stored values, without their scale and offset."
     if "display table" in metadata.tiff and palette(layout) is None:
         yield f"The display table is dropped: it does not fit these {layout.dtype} pixels."
     if "bit depth" in metadata.tiff:

@@ -9,8 +9,10 @@ from numpy.typing import NDArray
 
 from pipeline.errors import InputError
 from pipeline.image import Box, Image, Pixels
+from pipeline.image.metadata import Channel
 
 _ORDER = "TCZYX"
+_SAMPLES = {"red": "FF0000", "green": "00FF00", "blue": "0000FF", "alpha": "FFFFFF"}
 
 
 def ome_letters(image: Image) -> dict[str, str]:
@@ -44,7 +46,9 @@ def arranged(image: Image) -> Image:
         tuple(image.axes.index(old) for old in sorted(letters) if letters[old] == new) for new in axes
     )
     known = {letters[old]: axis for old, axis in image.metadata.axes.items() if old in letters}
-    result = replace(image, axes=axes, metadata=replace(image.metadata, axes=known))
+    result = replace(
+        image, axes=axes, metadata=replace(image.metadata, axes=known, channels=_channels(image))
+    )
     if sources == tuple((axis,) for axis in range(len(image.shape))):
         return result
     return replace(
@@ -54,6 +58,19 @@ def arranged(image: Image) -> Image:
         valid=None if image.valid is None else _Arranged(image.valid, image.shape, sources),
         colour=image.colour and not mixes_channels(image),
         alpha=None if mixes_channels(image) else image.alpha,
+    )
+
+
+def _channels(image: Image) -> tuple[Channel, ...]:
+    """A colour channel's name goes to each of its samples."""
+    channels = image.metadata.channels
+    if not (mixes_channels(image) and image.colour and len(channels) == image.shape[image.axes.index("C")]):
+        return channels
+    samples = list(_SAMPLES.items())[: image.shape[image.axes.index("S")]]
+    return tuple(
+        replace(channel, name=f"{channel.name or number} {name}", colour=colour)
+        for number, channel in enumerate(channels)
+        for name, colour in samples
     )
 
 

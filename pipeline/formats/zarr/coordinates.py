@@ -18,6 +18,7 @@ _SPELLINGS = {
     "millimeter": "mm",
     "meter": "m metre metres meters",
     "kilometer": "km",
+    "radian": "rad radians",
     "millisecond": "ms milliseconds",
     "second": "s seconds",
     "minute": "min minutes",

@@ -7,12 +7,17 @@ import numpy as np
 
 from pipeline.formats.zarr.output import Output
 from pipeline.image import Image
+from pipeline.image.metadata import Axis
 from pipeline.image.planes import plane_shape
 
 
 def gdal_crs(image: Image, output: Output) -> dict[str, Any]:
     place = image.metadata.georeference
     if output.zarr_format != 2 or not (place and place.crs):
+        return {}
+    # GDAL would take a group's coordinates, in kilometres or radians, for the CRS's metres.
+    step = image.metadata.axes.get("X", Axis()).spacing
+    if step and place.transform and "grid_mapping" in image.metadata.zarr and place.transform[1] > 2 * step:
         return {}
     from pipeline.formats.gdal.georeference import as_wkt  # GDAL takes a while to load.
 

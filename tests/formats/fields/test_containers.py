@@ -3,7 +3,9 @@ import hdf5plugin
 import netCDF4
 import numpy as np
 import pytest
+import rasterio
 import xarray
+from rasterio.warp import transform
 
 from benchmarks.library_files import write_bdv, write_hdf5, write_imaris, write_netcdf
 from benchmarks.vendor_files import write_n5
@@ -93,6 +95,8 @@ def test_n5_is_read_at_its_first_level_with_its_axes_reversed(tmp_path):
         '{"pixelResolution": {"dimensions": [0.5, 0.5, 2], "unit": "um"}}'
     )
     assert steps(read_back(tmp_path / "a.n5", pixels, "ZYX")) == MICRONS
+    (tmp_path / "a.n5/attributes.json").unlink()
+    read_back(tmp_path / "a.n5", pixels, "IYX")
     read_back(tmp_path / "a.n5/raw/s1", pixels[::2, ::2, ::2], "IYX")
 
 
@@ -126,3 +130,29 @@ def test_netcdf_becomes_the_group_that_xarray_reads_from_it(tmp_path):
         written = xarray.open_zarr(tmp_path / "a.zarr").load()
         del written.attrs["tiledenoise"]
         xarray.testing.assert_identical(written, expected)
+
+
+def test_a_grid_mapping_in_kilometres_is_placed_in_a_geotiff_as_gdal_places_it(tmp_path):
+    with netCDF4.Dataset(tmp_path / "a.nc", "w") as root:
+        for name, values in (("y", [9, 7, 5]), ("x", [100, 102, 104, 106])):
+            root.createDimension(name, len(values))
+            root.createVariable(name, "f8", [name])[:] = values
+            root[name].setncatts({"units": "km", "standard_name": f"projection_{name}_coordinate"})
+        mapping = {"latitude_of_projection_origin": 52, "longitude_of_projection_origin": 10}
+        root.createVariable("grid", "i4").setncatts(
+            mapping | {"grid_mapping_name": "lambert_azimuthal_equal_area"}
+        )
+        root.createVariable("rain", "f4", ["y", "x"]).grid_mapping = "grid"
+    convert(tmp_path / "a.nc", tmp_path / "a.tif")
+    with rasterio.open(tmp_path / "a.tif") as written:
+        (longitude,), (latitude,) = transform(
+            written.crs, "EPSG:4326", [written.bounds.left], [written.bounds.top]
+        )
+    # The corner lies 99 km east and 10 km north of the origin.
+    assert (longitude, latitude) == pytest.approx((11.44, 52.08), abs=0.01)
+
+
+def test_minc_is_not_taken_for_plain_hdf5(tmp_path):
+    write_hdf5(tmp_path / "a.mnc", draw((20, 30)), "minc-2.0/image/0/image")
+    with pytest.raises(InputError, match="mnc2nii"):
+        open_source(str(tmp_path / "a.mnc"))

@@ -32,6 +32,7 @@ def test_a_series_is_in_the_order_of_its_positions_and_lies_there_in_nifti(tmp_p
     written = nibabel.load(tmp_path / "a.nii")
     np.testing.assert_array_equal(written.get_fdata().T, VOLUME * 2.0 - 1024)
     assert (written.affine @ [4, 2, 3, 1]).tolist() == [-13, -21, 6, 1]
+    assert any("scale and offset" in warning for warning in convert(tmp_path / "ct", tmp_path / "a.tif"))
     read_back(tmp_path / "ct/IM1", VOLUME[1], "YX")
 
 

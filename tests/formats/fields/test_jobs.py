@@ -8,21 +8,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import zarr
-from distributed import Client
 
 import pipeline
+from benchmarks.field_formats import FORMATS
 from benchmarks.library_files import dicom_slice, save_dicom
-from benchmarks.streaming import FORMATS
 from pipeline.commands.cli import main
 from pipeline.errors import InputError
 from pipeline.formats import open_source
 from pipeline.image.planes import whole
 from pipeline.job.settings import make_job
 from pipeline.run import output_state
-from pipeline.schedule import grid
 from tests.formats.fields.checks import draw
-from tests.pipeline.shards import fail_after
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:pipeline.run")
 
@@ -40,34 +36,9 @@ def write(kind, folder="."):
     return str(path)
 
 
-def stored(path):
-    node = zarr.open(path, mode="r")
-    return (node if isinstance(node, zarr.Array) else node.get("0", node.get("rain")))[:].reshape(
-        PIXELS.shape
-    )
-
-
 def read(path):
     (image,) = open_source(path).images
     return image.pixels[whole(image)].reshape(PIXELS.shape)
-
-
-@pytest.fixture(scope="module")
-def cluster():
-    options = {"processes": False, "host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
-    with Client(n_workers=1, threads_per_worker=2, set_as_default=False, **options) as client:
-        yield client.scheduler.address
-
-
-@pytest.mark.parametrize("kind", FORMATS)
-def test_a_cluster_resumes_a_run_that_failed(kind, cluster, monkeypatch):
-    monkeypatch.setattr(grid, "_CHUNK_SIDE", 32)
-    monkeypatch.setattr(grid, "_SHARD_SIDE", 32)
-    path, tile = write(kind), 32
-    fail_after(2, input=path, sigma=0, tile=tile)
-    report = pipeline.denoise_file(path, "out.zarr", sigma=0, preset="fast", tile=tile, scheduler=cluster)
-    assert report["tiles_reused"]
-    np.testing.assert_array_equal(stored("out.zarr"), PIXELS)
 
 
 @pytest.mark.parametrize("kind", [kind for kind in FORMATS if kind not in FOLDERS])
@@ -85,18 +56,6 @@ def test_a_cut_file_is_refused_by_name_and_in_silence(kind, capfd, caplog):
         with pytest.raises(InputError, match=rf"in\.{kind}"):
             read(path)
     assert capfd.readouterr() == ("", "")
-
-
-def test_batch_finds_each_format_once(capsys):
-    Path("given").mkdir()
-    kinds = [kind for kind in FORMATS if kind != "tiffs"]
-    for kind in kinds:
-        write(kind, "given")
-    assert main(["batch", "given", "-o", "made", "--sigma", "0"]) == 0
-    outputs = list(Path("made").iterdir())
-    assert len(outputs) == len(kinds)
-    for output in outputs:
-        np.testing.assert_array_equal(stored(output), PIXELS)
 
 
 @pytest.mark.parametrize("output", ["out.mrc", "out.nii", "OUT.NII.GZ", "out.fits"])

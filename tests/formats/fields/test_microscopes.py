@@ -2,11 +2,13 @@ import liffile
 import nd2
 import numpy as np
 import pytest
+import zarr
 
 from benchmarks.vendor_files import write_czi, write_dm, write_lif, write_nd2
 from pipeline.formats import default_output, open_source
 from pipeline.image.planes import whole
 from tests.formats.fields.checks import assert_holds, draw, images, read_back, steps
+from tests.formats.tiff.samples import convert
 
 CZI_XML = """<ImageDocument><Metadata><Information><Image><ComponentBitCount>12</ComponentBitCount>
 <Dimensions><Channels><Channel Name="DAPI"><Color>#FF0000FF</Color></Channel><Channel Name="GFP"/></Channels>
@@ -124,3 +126,10 @@ def test_digital_micrograph_is_read_without_its_thumbnail(tmp_path, version, sha
     write_dm(tmp_path / "a.dm", draw(shape, dtype), units, version)
     image = read_back(tmp_path / "a.dm", draw(shape, dtype), axes)
     assert (steps(image)["X"], image.metadata.axes["X"].origin) == ((0.5, "micrometer"), 2)
+
+
+def test_the_names_of_colour_channels_reach_each_sample_in_ome_zarr(tmp_path):
+    write_czi(tmp_path / "a.czi", [({"C": c}, draw((5, 6, 3), "u1")) for c in range(2)], CZI_XML)
+    convert(tmp_path / "a.czi", tmp_path / "a.ome.zarr")
+    shown = zarr.open_group(tmp_path / "a.ome.zarr").attrs["ome"]["omero"]["channels"]
+    assert [channel["label"] for channel in shown[2:4]] == ["DAPI blue", "GFP red"]

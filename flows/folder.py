@@ -8,10 +8,11 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, cast
 
 from prefect import flow, get_run_logger
-from prefect.states import Cancelled
+from prefect.states import Completed
 from pydantic import Field
 
 from flows.artifacts import publish_report, publish_summary
+from flows.cancelling import cancellable
 from flows.naming import run_name
 from flows.overlap import only_run
 from flows.progress import RunProgress
@@ -33,6 +34,7 @@ _REPORT_SECONDS = 30
 
 
 @flow(name="denoise-folder", flow_run_name=run_name)
+@cancellable
 def denoise_folder(
     folder: str | Path,
     output: str | Path | None = None,
@@ -81,7 +83,7 @@ def denoise_folder(
     with only_run(inbox.text, outbox.text, pattern, suffix or "") as is_alone, plain_errors(inbox, outbox):
         if not is_alone:
             return cast(
-                Any, Cancelled(name="Skipped", message="An earlier run is still at work on this folder.")
+                Any, Completed(name="Skipped", message="An earlier run is still at work on this folder.")
             )
         backlog = Backlog(scan_folder(inbox, outbox, pattern), outbox, job, suffix, settle_seconds)
         results = sorted([*backlog.results, *_work_off(backlog, progress)], key=lambda result: result.name)

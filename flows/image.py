@@ -7,6 +7,7 @@ from typing import Any, Literal
 from prefect import flow, get_run_logger
 
 from flows.artifacts import publish_report
+from flows.cancelling import cancellable
 from flows.naming import run_name
 from flows.progress import RunProgress
 from flows.steps import step
@@ -23,6 +24,7 @@ _WROTE = "Wrote {output} in {seconds:.1f} s ({megapixels_per_second:.3g} MP/s)"
 
 
 @flow(name="denoise-image", flow_run_name=run_name)
+@cancellable
 def denoise_image(
     input: str | Path,
     output: str | Path | None = None,
@@ -50,7 +52,8 @@ def denoise_image(
 
     Args:
         input: The image's path or URL.
-        output: Ends in .zarr, .ome.zarr, .tif or .ome.tif. By default NAME.denoised.zarr beside the input.
+        output: Ends in .zarr, .ome.zarr, .tif, .ome.tif, .mrc, .nii, .nii.gz or .fits. By default
+            NAME.denoised.zarr beside the input.
         config: A job file. The other settings win over it.
         method: bm3d (the default), nlm, or another that `tiledenoise methods` lists.
         preset: Speed against quality.

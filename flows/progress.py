@@ -12,6 +12,7 @@ from uuid import UUID
 
 from prefect.artifacts import create_progress_artifact, update_progress_artifact
 
+from flows.cancelling import Cancellation, is_cancelled
 from pipeline.job.progress import Progress
 from pipeline.storage.credentials import redact
 
@@ -31,11 +32,15 @@ class RunProgress(Progress):
 
     @contextmanager
     def counting(self, total: float) -> Iterator[Callable[[float], object]]:
-        started, done, ended = time.monotonic(), 0.0, threading.Event()
+        started, done = time.monotonic(), 0.0
+        ended, cancelled = threading.Event(), threading.Event()
 
         def advance(megapixels: float) -> None:
-            nonlocal done
-            done = min(done + megapixels, total)
+            nonlocal done, total
+            if cancelled.is_set():
+                raise Cancellation
+            total += min(megapixels, 0)
+            done = min(done + max(megapixels, 0), total)
 
         def status() -> tuple[float, str]:
             if done >= total:
@@ -55,6 +60,8 @@ class RunProgress(Progress):
                         bar = cast(UUID, create_progress_artifact(percent, description=text))
                     else:
                         update_progress_artifact(bar, percent, description=text)
+                    if not is_last and is_cancelled():
+                        cancelled.set()
                 ended.wait(_UPDATE_SECONDS)
 
         # A server that is slow, or away for a while, must not hold up hours of work.

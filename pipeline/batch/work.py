@@ -3,6 +3,7 @@
 A small one that does not come out right side by side gets a turn too, which mends that or explains it.
 """
 
+import math
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
@@ -46,7 +47,7 @@ def work_off(backlog: Backlog, progress: Progress, step: Step = directly) -> Gen
                             progress.warn(redact(f"{due.name}: {warning}"))
                         advance(waiting.pop(due.name).megapixels)
                         yield replace(result, output=due.output)
-        for due in waiting.values():
+        for due in sorted(waiting.values(), key=lambda due: due.megapixels > _SMALL_MEGAPIXELS):
             share = _Share(progress, advance, due)
             result = _alone(backlog, due, share, step)
             share.advance(due.megapixels)
@@ -103,6 +104,9 @@ class _Share(Progress):
 
     @contextmanager
     def counting(self, total: float) -> Iterator[Callable[[float], object]]:
+        if total < self._left and not math.isclose(total, self._left):
+            self._advance(total - self._left)  # What an earlier run did is taken off the whole.
+            self._left = total
         yield self.advance
 
     def advance(self, megapixels: float) -> None:

@@ -1,4 +1,5 @@
 import os
+import re
 import threading
 from pathlib import Path
 
@@ -6,8 +7,8 @@ import numpy as np
 import pytest
 
 from pipeline.batch.settings import make_batch_job
-from tests.batch.images import outcomes, write_image
-from tests.pipeline.shards import read
+from tests.batch.images import QUICK, outcomes, write_image
+from tests.pipeline.shards import fail_after, read
 
 
 def test_files_and_folders_go_to_their_own_outputs_past_a_failure(batch):
@@ -70,3 +71,11 @@ def test_a_job_file_that_is_being_saved_is_read_once_it_is_whole(tmp_path, at_fi
     (config := tmp_path / "job.toml").write_text(at_first)
     threading.Timer(0.1, config.write_text, ["strength = 1.5"]).start()
     assert make_batch_job(config=config).strength == 1.5
+
+
+def test_the_progress_of_a_resumed_batch_counts_what_is_left(batch, monkeypatch):
+    monkeypatch.setattr("pipeline.schedule.plan._REGION_SIDE", 1)
+    expected = write_image("a.tif", shape=(16, 4096))
+    fail_after(2, "out/a.denoised.zarr", "a.tif", **QUICK)
+    assert re.findall(r"(\d+)%[.,]", batch("a.tif -o out")[2]) == ["50", "50", "100"]
+    assert np.array_equal(read("out/a.denoised.zarr"), expected)

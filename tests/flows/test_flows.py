@@ -19,6 +19,7 @@ import fsspec
 import httpx
 import numpy as np
 import PIL.Image
+import prefect.runtime
 import psutil
 import pytest
 import tifffile
@@ -177,6 +178,24 @@ def test_a_retry_resumes(api, tmp_path, monkeypatch):
     assert task_runs(api, state, 5)["denoise"] == 2
     assert state.result()["tiles_reused"] > 0
     np.testing.assert_array_equal(pixels(tmp_path / "a.denoised.zarr"), expected)
+
+
+def test_a_run_that_no_worker_watches_still_heeds_a_cancel(api, tmp_path, monkeypatch):
+    def cancelled_at_once(*arguments):
+        api.post(f"flow_runs/{prefect.runtime.flow_run.id}/set_state", json={"state": {"type": "CANCELLING"}})
+        with closing(denoise_regions(*arguments)) as regions:
+            box = next(regions)
+            for _ in range(PATIENCE_SECONDS * 10):
+                time.sleep(0.1)
+                yield box
+
+    denoise_regions = pipeline.run.denoise_regions
+    monkeypatch.setattr(pipeline.run, "denoise_regions", cancelled_at_once)
+    monkeypatch.setattr("flows.progress._UPDATE_SECONDS", 0.1)
+    write_image(tmp_path / "a.tif")
+    state = flows.denoise_image(tmp_path / "a.tif", **QUICK, return_state=True)
+    assert flow_run(api, state)["state_type"] == "CANCELLED"
+    assert sorted(os.listdir(tmp_path)) == ["a.denoised.zarr.partial", "a.tif"]
 
 
 def test_bad_input_is_not_retried(api, tmp_path):

@@ -2,6 +2,7 @@
 
 import os
 import re
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -46,9 +47,13 @@ def is_store_failure(error: Exception) -> bool:
 @contextmanager
 def plain_errors(*places: object) -> Iterator[None]:
     """A store's own errors become OSError or InputError, and none gives away a secret of these URLs."""
+    handled = sys.exception()
     try:
         yield
     except Exception as error:
+        # Tidying up after an interruption may fail, as when `shutil.rmtree` closes a folder twice.
+        if isinstance(error.__context__, KeyboardInterrupt) and error.__context__ is not handled:
+            raise error.__context__ from None
         urls = [str(place) for place in places if place]
         message = _without(redact(str(error)), urls)
         if type(error).__name__ in _USERS_FAULTS:

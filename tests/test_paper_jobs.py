@@ -12,7 +12,7 @@ FILES = sorted(FOLDER.glob("*.toml"))
 
 
 def test_every_file_loads_and_every_method_has_one():
-    assert {make_job(file).method for file in FILES} == set(METHODS)
+    assert {make_job(file).method for file in FILES} == set(METHODS) - {"lowrank"}  # It follows no one paper.
 
 
 @pytest.mark.parametrize("file", FILES, ids=lambda file: file.stem)

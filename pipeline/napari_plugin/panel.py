@@ -12,7 +12,7 @@ from pipeline.napari_plugin.layers import full_resolution, likely_axes, part_in_
 from pipeline.napari_plugin.runner import Runner, text_box
 from pipeline.napari_plugin.work import Subject
 
-_METHODS = ("bm3d", "nlm")
+_METHODS = ("bm3d", "nlm", "lowrank")
 
 
 class Panel(widgets.Container):

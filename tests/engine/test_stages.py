@@ -11,7 +11,8 @@ from engine.methods import METHODS
 from engine.stage import Tile
 from tests.engine.scenes import correlated, run, scene, white
 
-SETTINGS = [(name, preset) for name, method in METHODS.items() for preset in method.presets]
+# lowrank is too slow for planes of this size. test_lowrank.py holds it to the same on small ones.
+SETTINGS = [(name, preset) for name in METHODS if name != "lowrank" for preset in METHODS[name].presets]
 every_method = pytest.mark.parametrize(("name", "preset"), SETTINGS)
 
 

@@ -13,9 +13,11 @@ AVX2 = "+avx,+avx2,+bmi,+bmi2,+fma,+popcnt,+sse4.2"
 KERNEL_TESTS = [
     *(f"tests/engine/test_{name}.py" for name in ("bm3d", "nlm", "gaps", "brightness")),
     "tests/engine/nlm",
+    "tests/engine/test_lowrank.py::test_a_round_agrees_with_the_plain_statement",
+    "tests/engine/test_lowrank.py::test_any_tile_has_the_bits_of_the_whole_plane",
     "tests/engine/test_stages.py::test_any_tile_has_the_bits_of_the_whole_plane",
     # The other presets would only compile the same code again with other constants.
-    *("-k", "not fast and not best"),
+    *("-k", "not fast and not best and not (wide_gap and lowrank)"),
 ]
 
 

@@ -126,8 +126,9 @@ def source_of(
         raise InputError(f"{path} has no image to denoise{holds}. Give a file with planes of intensities.")
     chosen = choose_series(path, images, series)
     first = chosen[0].metadata
-    is_sized = not first.georeference and any(axis.unit in LENGTHS for axis in first.axes.values())
-    ome = (len(chosen) > 1 or is_sized) and all(map(_fits_ome, chosen))
+    is_sized = any(axis.unit in LENGTHS for axis in first.axes.values())
+    is_described = not first.georeference and (is_sized or any(channel.name for channel in first.channels))
+    ome = (len(chosen) > 1 or is_described) and all(map(_fits_ome, chosen))
     return Source(path, chosen, tuple(dict.fromkeys(files or [path])), ome=ome, omitted=omitted)
 
 

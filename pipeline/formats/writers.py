@@ -31,7 +31,7 @@ _WRITERS = {
     ".tiff": _Writer(check_tiff, write_tiff),
     ".zarr": _Writer(check_zarr, write_zarr),
 }
-_FLAT = {".mrc": "mrc", ".mrcs": "mrc", ".nii": "nifti", ".nii.gz": "nifti", ".fits": "fits"}
+_FLAT = {".mrc": "mrc", ".nii": "nifti", ".nii.gz": "nifti", ".fits": "fits"}
 """These need a library, and are imported only for such an output."""
 
 _FOR_ITS_FIELD = {

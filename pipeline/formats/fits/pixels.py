@@ -1,6 +1,7 @@
 """A FITS image's stored values."""
 
 import os
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -52,6 +53,8 @@ class Tiles:
         return read_surely(self.path, lambda: self._read(box))
 
     def _read(self, box: Box) -> NDArray[Any]:
+        # It would repeat its remarks on an odd header for every read.
+        warnings.filterwarnings("ignore", module=r"astropy\.io\.fits\.(util|header)")
         result = np.empty(lengths(box), self.dtype)
         for _, _, part in cells(box, self.batch):
             wanted = tuple(slice(s.start + p.start, s.start + p.stop) for s, p in zip(box, part, strict=True))

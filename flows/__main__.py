@@ -6,11 +6,13 @@ import re
 import signal
 import sys
 import tempfile
-from contextlib import ExitStack
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from datetime import timedelta
 from typing import Any, cast
 
-from prefect import serve
+from prefect import get_client, serve
 from prefect.deployments import run_deployment
 from prefect.deployments.runner import RunnerDeployment
 from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
@@ -25,6 +27,8 @@ from pipeline.errors import InputError
 from pipeline.formats import WRITTEN_SUFFIXES
 from pipeline.storage import parse
 from pipeline.storage.credentials import redact
+
+_ASKING_SECONDS = 5
 
 
 def main() -> int:
@@ -61,28 +65,53 @@ def _checked(options: dict[str, Any]) -> dict[str, Any]:
 
 def _serve(parameters: dict[str, Any], every: int, port: int) -> None:
     become_service()
-    with ExitStack() as stack:
-        # Prefect works in a temporary folder of a fixed name, which the first user to make it keeps.
-        tempfile.tempdir = stack.enter_context(tempfile.TemporaryDirectory(prefix="tiledenoise-"))
-        if not get_current_settings().api.url:
-            print(f"Starting Prefect at http://127.0.0.1:{port}", file=sys.stderr)
-            url = stack.enter_context(local_server(port))
-            stack.enter_context(temporary_settings({PREFECT_API_URL: url}))
-            os.environ["PREFECT_API_URL"] = url
-        deployment = RunnerDeployment.from_flow(
-            denoise_folder,
-            name=re.sub(r"\W+", "-", redact(parameters["folder"])).strip("-") or "root",
-            interval=timedelta(seconds=every),
-            parameters=parameters,
-            paused=False,  # It was paused when this command last stopped.
-            entrypoint_type=EntrypointType.MODULE_PATH,
-        )
-        identity = cast(Any, deployment.apply())
-        mark_crashed(deployment_id={"any_": [identity]})
-        # The schedule's first run is a whole interval away.
-        run_deployment(identity, timeout=0)
-        # One run uses every core.
-        serve(deployment, limit=1)
+    given = get_current_settings().api.url
+    if given and not _answers():
+        raise InputError(f"No Prefect server answers at {redact(given)}. Start it, or unset PREFECT_API_URL.")
+    # Prefect works in a temporary folder of a fixed name, which the first user to make it keeps.
+    with tempfile.TemporaryDirectory(prefix="tiledenoise-") as tempfile.tempdir:
+        while True:
+            with nullcontext() if given else _own_server(port):
+                while not _answers():
+                    time.sleep(_ASKING_SECONDS)
+                try:
+                    return _deploy_and_serve(parameters, every)
+                except Exception:
+                    # Prefect gives up on a server that stays away for some minutes.
+                    if _answers():
+                        raise
+            print("Prefect's server was lost. The work resumes once it is back.", file=sys.stderr)
+
+
+@contextmanager
+def _own_server(port: int) -> Iterator[None]:
+    print(f"Starting Prefect at http://127.0.0.1:{port}", file=sys.stderr)
+    with local_server(port) as url, temporary_settings({PREFECT_API_URL: url}):
+        os.environ["PREFECT_API_URL"] = url
+        yield
+
+
+def _answers() -> bool:
+    with suppress(RuntimeError), get_client(sync_client=True) as client:
+        return client.api_healthcheck() is None
+    return False
+
+
+def _deploy_and_serve(parameters: dict[str, Any], every: int) -> None:
+    deployment = RunnerDeployment.from_flow(
+        denoise_folder,
+        name=re.sub(r"\W+", "-", redact(parameters["folder"])).strip("-") or "root",
+        interval=timedelta(seconds=every),
+        parameters=parameters,
+        paused=False,  # It was paused when this command last stopped.
+        entrypoint_type=EntrypointType.MODULE_PATH,
+    )
+    identity = cast(Any, deployment.apply())
+    mark_crashed(deployment_id={"any_": [identity]})
+    # The schedule's first run is a whole interval away.
+    run_deployment(identity, timeout=0)
+    # One run uses every core.
+    serve(deployment, limit=1)
 
 
 def _parser() -> argparse.ArgumentParser:

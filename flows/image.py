@@ -83,7 +83,7 @@ def denoise_image(
             run = step("prepare", prepare_run)(path, job)
             if report := run_steps(run, progress, step, redo=job.overwrite):
                 progress.note(_WROTE.format(**report))
-                publish_report(run.source.path, job, report, progress)
+                step("report", publish_report)(run.source.path, job, report, progress)
                 return report
         stored = read_report(workspace.output) or {}
     progress.note(f"{workspace.output} is up to date.")

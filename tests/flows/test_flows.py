@@ -140,7 +140,7 @@ def test_an_image_is_denoised_in_steps_with_progress_a_report_and_a_preview(api,
     expected = write_image(tmp_path / "a_*b*|c.tif")
     state = flows.denoise_image(tmp_path / "a_*b*|c.tif", tmp_path / "out.zarr", **QUICK, return_state=True)
     np.testing.assert_array_equal(pixels(state.result()["output"]), expected)
-    steps = ["open", "prepare", "find-noise", "denoise", "finish"]
+    steps = ["open", "prepare", "find-noise", "denoise", "finish", "report"]
     assert task_runs(api, state, len(steps)) == dict.fromkeys(steps, 1)
     shown = artifacts(api, state)
     assert shown[None] == 100
@@ -175,7 +175,7 @@ def test_a_retry_resumes(api, tmp_path, monkeypatch):
 
     monkeypatch.setattr(pipeline.run, "denoise_regions", failing_once)
     state = flows.denoise_image(tmp_path / "a.tif", **QUICK, workers=1, return_state=True)
-    assert task_runs(api, state, 5)["denoise"] == 2
+    assert task_runs(api, state, 6)["denoise"] == 2
     assert state.result()["tiles_reused"] > 0
     np.testing.assert_array_equal(pixels(tmp_path / "a.denoised.zarr"), expected)
 

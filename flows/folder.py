@@ -61,6 +61,7 @@ def denoise_folder(
     overwrite: bool | None = None,
     zarr_format: Literal[2, 3] | None = None,
     repair: str | list[str] | None = None,
+    across: str | None = None,
 ) -> dict[str, list[str]]:
     """Denoise what is new or changed under a folder, and return the names by outcome.
 

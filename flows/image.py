@@ -47,6 +47,7 @@ def denoise_image(
     overwrite: bool | None = None,
     zarr_format: Literal[2, 3] | None = None,
     repair: str | list[str] | None = None,
+    across: str | None = None,
 ) -> dict[str, Any]:
     """Denoise one image, and return the run report. An output that is up to date is left as it is.
 
@@ -73,6 +74,7 @@ def denoise_image(
         overwrite: Replace an output that exists, or an unfinished one made with other settings.
         zarr_format: 3, which is sharded, or 2 for GDAL, QGIS and older viewers.
         repair: Any of hot-pixels, stripes and gaps. These remove more than noise.
+        across: Which axes' neighbours help: auto (the default), none, or letters such as Z or TC.
     """
     settings = dict(locals())
     path = os.fspath(settings.pop("input"))

@@ -12,7 +12,7 @@ from pipeline.resume.fingerprint import asked_settings
 
 def changed_settings(report: Mapping[str, Any], job: Job) -> str:
     asked = (
-        f"{name} = {'a stored model' if isinstance(value, NoiseModel) else value}"
+        f"{name} = {'a stored model' if isinstance(value, NoiseModel) else json.dumps(value)}"
         for name, value in asked_settings(job).items()
     )
     # Not every format has room for the whole report, and that does not list every setting.

@@ -202,7 +202,7 @@ def test_bad_input_is_not_retried(api, tmp_path):
     (tmp_path / "a.tif").write_text("no image")
     state = flows.denoise_image(tmp_path / "a.tif", return_state=True)
     assert state.is_failed()
-    assert "is not a TIFF" in state.message
+    assert "no format that tiledenoise reads" in state.message
     assert task_runs(api, state, 1) == {"open": 1}
 
 

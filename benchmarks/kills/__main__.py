@@ -37,15 +37,17 @@ def kill_runs(folder: Path, cases: Sequence[Case], kills: int, seed: int) -> Ite
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("folder", type=Path, help="for scratch files")
-    parser.add_argument("--kills", type=int, default=300)
+    parser.add_argument("--kills", type=int, default=300, help="shared equally by all the cases")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--only", default="", help="the cases whose name has this text")
+    parser.add_argument(
+        "--only", default="", help="only the cases whose name has this text, with their shares"
+    )
     options = parser.parse_args()
     if not (cases := [case for case in CASES if options.only in str(case)]):
         parser.error(f"the cases are: {'; '.join(map(str, CASES))}")
     totals = Counter[str]()
     with tempfile.TemporaryDirectory(dir=options.folder) as folder:
-        runs = kill_runs(Path(folder), cases, -(-options.kills // len(cases)), options.seed)
+        runs = kill_runs(Path(folder), cases, -(-options.kills // len(CASES)), options.seed)
         for case, counts in zip(cases, runs, strict=True):
             print(f"{counts['kills']:4} kills, {case}", flush=True)
             totals += counts

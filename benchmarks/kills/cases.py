@@ -42,15 +42,18 @@ class Case:
         """Another draw is another image under the same name."""
         folder.mkdir(exist_ok=True)
         tiles = (mosaic.noisy_tile(2 * draw, column) for column in range(100))
+        less = self.where == "store"  # Each request to moto takes as long as denoising a shard.
         if self.subject == "plane":
             plane = np.hstack([next(tiles)[:300] for _ in range(3)])
-            tifffile.imwrite(folder / "in.tif", plane[:, :1400], tile=(256, 256))
+            tifffile.imwrite(
+                folder / "in.tif", plane[:250, :700] if less else plane[:, :1400], tile=(256, 256)
+            )
         elif self.subject == "stack":
             scene = np.hstack([mosaic.clean_tile(0, 0), mosaic.clean_tile(0, 1)])[100:190, :600]
             stack = np.random.default_rng(draw).normal(scene, 3000, (10, *scene.shape)).astype(np.uint16)
             tifffile.imwrite(folder / "in.tif", stack, imagej=True, metadata={"axes": "ZYX"})
         else:
-            for number in range(3 if self.subject == "few" else 40):
+            for number in range(3 - less if self.subject == "few" else 40):
                 tifffile.imwrite(folder / f"{number}.tif", next(tiles)[:128, :300])
 
     def command(self, inputs: Path, outputs: Place) -> list[str]:
@@ -63,14 +66,16 @@ class Case:
 CASES = (
     *(Case("plane", suffix) for suffix in (".zarr", ".ome.zarr", ".tif", ".ome.tif")),
     Case("plane", ".ome.zarr", flags=("--zarr-format", "2")),
-    *(Case("stack", suffix) for suffix in (".zarr", ".ome.zarr", ".tif", ".ome.tif")),
+    Case("plane", ".fits"),
+    *(Case("stack", suffix) for suffix in (".zarr", ".ome.zarr", ".tif", ".ome.tif", ".mrc", ".nii.gz")),
     *(Case("few", suffix) for suffix in (".ome.zarr", ".tif")),
     Case("many", ".zarr"),
     *(Case("plane", suffix, "cluster") for suffix in (".ome.zarr", ".tif")),
     Case("stack", ".ome.tif", "cluster"),
     Case("few", ".ome.zarr", "cluster"),
     *(Case("plane", suffix, "store") for suffix in (".zarr", ".ome.zarr", ".ome.tif")),
-    Case("few", ".zarr", "store"),
+    Case("stack", ".tif", "store"),
+    *(Case("few", suffix, "store") for suffix in (".zarr", ".tif")),
 )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 import pipeline
 from benchmarks import mosaic
+from engine.bm3d.matching import BUCKETS
 from engine.bm3d.method import Bm3d
 from engine.jit import kernel
 from engine.simd import LANES, Array, Buffer, aligned_zeros, unrolled
@@ -48,17 +49,18 @@ def peak_rate() -> float:
 def operations(method: Bm3d) -> dict[str, float]:
     """What a pixel needs over both stages, with no halo, idle lane, load or store counted."""
     references, offsets = 1 / method.step**2, (2 * method.search_radius + 1) ** 2
-    # A 4×4 cell's differences and squares, joining four cells into a key, and a sorting network for 16.
-    matching = 2 * references * offsets * (32 + 6 + 13)
-    # For each coefficient: the horizontal passes, the passes across the group, and shrinkage.
-    hard, wiener = 6 + 4 + 6, 11.5 + 6 + 10
-    patches = references * 64 * (method.group_size * hard + method.wiener_group_size * wiener)
+    # A 4×4 cell's differences and squares, two to a lane, joining four cells into a key, and its bucket.
+    # Then a sorting network for each 16 buckets.
+    matching = 2 * references * (offsets * (16 + 7) + BUCKETS * method.group_size * 13)
+    # For each coefficient: the horizontal passes, the passes across the group, and shrinkage with its curves.
+    first, second = 6 + 4 + 9 + 3, 11.5 + 6 + 14 + 7
+    patches = references / 2 * 64 * (method.group_size * first + method.wiener_group_size * second)
     # Five vertical passes with their transpositions.
     return {"match": matching, "filter_groups": patches + 5 * 8 * 6.5}
 
 
 def main() -> None:
-    method, pixels = Bm3d(), np.vstack(list(mosaic.noisy_bands(SIDE, SIDE)))
+    method, pixels = Bm3d.from_preset("default", {}), np.vstack(list(mosaic.noisy_bands(SIDE, SIDE)))
     noise = pipeline.estimate_noise(pixels)
     planes = (pixels[None] / np.float32(noise.to_dict()["channels"][0]["sigma"])).astype(np.float32)
     hard, wiener = method.stages()

@@ -84,7 +84,7 @@ def memory(inputs: Inputs) -> None:
     for layout, write in (("tiled", mosaic.write_tiled), ("one raw strip", mosaic.write_one_strip)):
         with inputs.made(write, side) as path:
             run = denoise(path)
-        print(f"{side}² uint16, {layout}: {run.seconds:.1f} s, {run.memory} (target ≤ 1000 MB)")
+        print(f"{side}² uint16, {layout}: {run.seconds:.1f} s, {run.memory}")
 
 
 def throughput(inputs: Inputs) -> None:
@@ -102,7 +102,7 @@ def throughput(inputs: Inputs) -> None:
     one_thread, rate = map(statistics.median, zip(*turns, strict=True))
     print(
         f"{side}² TIFF to Zarr, 2 workers: {rate:.2f} MP/s, {rate / 2 / one_thread:.0%} of twice "
-        f"the one-thread in-memory {one_thread:.2f} MP/s (target ≥ 75%)"
+        f"the one-thread in-memory {one_thread:.2f} MP/s"
     )
 
 
@@ -114,7 +114,7 @@ def growth(inputs: Inputs) -> None:
         print(f"{side}²: {run.seconds:.1f} s, {run.memory}")
     print(
         f"{(sides[1] / sides[0]) ** 2:.1f}× the pixels: {runs[1].seconds / runs[0].seconds:.1f}× the time "
-        f"(target ≤ 11), {runs[1].peak_mb / runs[0].peak_mb:.2f}× the memory (target ≤ 1.25)"
+        f"and {runs[1].peak_mb / runs[0].peak_mb:.2f}× the memory"
     )
 
 
@@ -146,13 +146,13 @@ def cores(inputs: Inputs) -> None:
 
 
 def start_up(inputs: Inputs) -> None:
-    print(f"--help: {statistics.median(measure('--help').seconds for _ in range(5)):.2f} s (target ≤ 0.5 s)")
+    print(f"--help: {statistics.median(measure('--help').seconds for _ in range(5)):.2f} s")
     with inputs.made(mosaic.write_tiled, 512) as path:
         first, *later = (
             denoise(path, NUMBA_CACHE_DIR=str(path.parent.resolve() / "cache")) for _ in range(4)
         )
-    print(f"512², first run: {first.seconds:.1f} s (target ≤ 30 s), {first.memory}")
-    print(f"512², later runs: {statistics.median(run.seconds for run in later):.1f} s (target ≤ 4 s)")
+    print(f"512², first run: {first.seconds:.1f} s, {first.memory}")
+    print(f"512², later runs: {statistics.median(run.seconds for run in later):.1f} s")
 
 
 def main() -> None:

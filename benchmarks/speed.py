@@ -7,7 +7,7 @@ round, so a change in the machine's pace meets all alike.
 import argparse
 import statistics
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,14 @@ from benchmarks.peers import AUTHORS, PEERS, YARDSTICKS, Denoiser, Picture
 
 SIGMAS = (15, 25, 50)
 PRESETS = ("fast", "default", "best")
+_SHRUNK = {
+    "lowrank": 4,
+    AUTHORS.name: 4,
+    "bm3d best": 2,
+    "bm3dcpu, step 3, radius 19": 2,
+    "scikit-image, 7×7 / 21×21": 2,
+}
+"""The slowest are timed on a corner of the picture, whose side is so many times shorter."""
 
 
 @dataclass
@@ -122,7 +130,7 @@ def main() -> None:
         "--authors", action="store_true", help="also the `bm3d` package: slow, non-commercial"
     )
     parser.add_argument("--speed-only", action="store_true", help="leave out the PSNRs and the slower peers")
-    parser.add_argument("--side", type=int, default=1024, help="of the picture that is timed")
+    parser.add_argument("--side", type=int, default=2048, help="of the picture that is timed")
     parser.add_argument("--plot", type=Path, help="where to draw PSNR against speed")
     arguments = parser.parse_args()
     if arguments.plot and arguments.speed_only:
@@ -136,13 +144,19 @@ def main() -> None:
     ]
     mine = [ours(f"{method} {preset}", method, preset=preset) for method in YARDSTICKS for preset in PRESETS]
     mine.append(ours("nlm 7×7 / 21×21", "nlm", patch_size=7, search_radius=10, h=0.5))
+    mine.append(replace(ours("lowrank", "lowrank"), family="bm3d"))
     peers = [*(YARDSTICKS.values() if arguments.speed_only else PEERS), *[AUTHORS] * arguments.authors]
-    rows = [Row(denoiser, denoiser in mine, side) for denoiser in mine + peers if runs(denoiser, large)]
+    rows = [
+        Row(denoiser, denoiser in mine, side // _SHRUNK.get(denoiser.name, 1))
+        for denoiser in mine + peers
+        if runs(denoiser, large)
+    ]
     for _ in range(5):
         for row in rows:
-            row.seconds.append(seconds(row.denoiser, large[0]))
+            part = np.s_[: row.side, : row.side]
+            row.seconds.append(seconds(row.denoiser, large[0][part]))
             if row.ours:
-                row.colour_seconds.append(seconds(row.denoiser, large[1]))
+                row.colour_seconds.append(seconds(row.denoiser, large[1][part]))
     for row in [] if arguments.speed_only else rows:
         row.scores = {sigma: mean_psnr(row.denoiser, grey, sigma) for sigma in SIGMAS}
         row.colour_score = mean_psnr(row.denoiser, colour, 25) if row.denoiser.colour else None

@@ -36,14 +36,14 @@ class _Cache(FunctionCache):
             return None
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def kernel(function: Callable[..., Any], **options: bool) -> Callable[..., Any]:
     """Compile `function` on first use: serial, free of the GIL, and cached on disk where that is possible.
 
     It may be a closure over ints and strings, which become compile-time constants.
     """
     # Cached code is found and linked by name, so each set of constants needs its own.
     function.__qualname__ += "".join(f"_{cell.cell_contents}" for cell in function.__closure__ or ())
-    compiled = numba.njit(nogil=True, error_model="numpy")(function)
+    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
     if folder := _cache_folder():
         # Numba has no folder for one function. It reads the global setting once, here.
         with _CONFIG_LOCK, suppress(RuntimeError):  # raised when there is no source file to key on
@@ -53,6 +53,11 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
             finally:
                 config.CACHE_DIR = users_setting
     return compiled
+
+
+def bare_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A kernel that allocates nothing. Its arrays then need no counts of references, which are slow."""
+    return kernel(function, _nrt=False)
 
 
 @contextmanager

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar
 
-from engine.stage import Stage
+from engine.stage import StackStage, Stage
 
 
 def parameter(default: Any, summary: str, allowed: Sequence[Any]) -> Any:
@@ -33,9 +33,18 @@ class Method(ABC):
             if not valid:
                 raise ValueError(f"{declared.name} must be {wanted}, not {value!r}")
 
+    @classmethod
+    def from_preset(cls, preset: str, given: Mapping[str, Any]) -> "Method":
+        """What is given wins over the preset."""
+        return cls(**{**cls.presets[preset], **given})
+
     @abstractmethod
     def stages(self) -> Sequence[Stage]:
         """The passes to run, in order. The last one's estimate is the result."""
+
+    def stack_stages(self, depth: int) -> Sequence[StackStage]:
+        """The passes that work across a stack of so many planes. Without them, bands stay apart too."""
+        return ()
 
     def line_stages(self) -> Sequence[Stage]:
         """The passes for a plane that is only a row or a column, if `stages` cannot denoise one."""

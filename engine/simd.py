@@ -103,6 +103,23 @@ class Value:
         kind = ir.VectorType(_INT if self._is_float else _FLOAT, self._value.type.count)
         return self._new(self._builder.bitcast(self._value, kind))
 
+    def to_float(self) -> Value:
+        return self._new(self._builder.sitofp(self._value, ir.VectorType(_FLOAT, self._value.type.count)))
+
+    def squared_distance(self, other: Value) -> Value:
+        """Lane by lane. An int holds two of 16 bits, whose differences and sum wrap around."""
+        if self._is_float:
+            difference = self - other
+            return difference * difference
+        builder, count = self._builder, 2 * self._value.type.count
+        halves = (
+            builder.bitcast(value, ir.VectorType(ir.IntType(16), count)) for value in self._paired(other)
+        )
+        difference = self._new(builder.sext(builder.sub(*halves), ir.VectorType(_INT, count)))
+        squares = difference * difference
+        # LLVM knows this form as one instruction, where the CPU has it.
+        return squares.shuffle(range(0, count, 2)) + squares.shuffle(range(1, count, 2))
+
     def shuffle(self, lanes: Sequence[int], other: Value | None = None) -> Value:
         """The given lanes of this vector followed by `other`."""
         mask = ir.Constant(ir.VectorType(_INT, len(lanes)), list(lanes))

@@ -40,15 +40,19 @@ class KeepSpots:
             raise ValueError("KeepSpots corrects an estimate, so it cannot be the first stage")
         noisy, previous = checked(noisy, tile, self.halo), checked(previous, tile, self.halo)
         estimate = previous[:, self.halo : -self.halo, self.halo : -self.halo].copy()
-        overlap = np.convolve(TAPS, TAPS).astype(float)
         for channel, lags in enumerate(covariance):
-            variance = np.einsum("y,yx,x->", overlap, window_of(lags, len(TAPS) - 1), overlap)
-            sigma = np.float32(np.sqrt(max(variance, 1e-3)))
+            sigma = np.float32(smoothed_sigma(lags))
             _add_spots(noisy[channel], previous[channel], sigma, _SHAPES, estimate[channel])
         return estimate
 
     def working_bytes(self, channels: int, height: int, width: int) -> int:
         return 4 * (3 * channels + 1) * (height + 2 * self.halo) * (width + 2 * self.halo) + 20_000
+
+
+def smoothed_sigma(lags: Floats) -> float:
+    """Of noise with this autocovariance, under `TAPS` along both axes."""
+    overlap = np.convolve(TAPS, TAPS).astype(float)
+    return float(np.sqrt(max(np.einsum("y,yx,x->", overlap, window_of(lags, len(TAPS) - 1), overlap), 1e-3)))
 
 
 def _orthonormal_shapes() -> Floats:
@@ -69,13 +73,15 @@ def _add_spots(noisy: Planes, previous: Planes, sigma: float, shapes: Floats, es
     smooth, scratch = np.empty((_ROWS, width), np.float32), np.empty(width, np.float32)
     heights = np.empty(width - 2 * RADIUS, np.float32)
     for y in range(height - RADIUS):
-        _smooth_row(noisy, y + 3, scratch, smooth[(y + 3) % _ROWS])
+        smooth_row(noisy, y + 3, scratch, smooth[(y + 3) % _ROWS])
         if y < RADIUS or not _stand_out(
             smooth[y % _ROWS, RADIUS:], previous, y, np.float32(FAINTEST) * sigma, heights
         ):
             continue
         for x in range(RADIUS, width - RADIUS):
             rise = heights[x - RADIUS]
+            if abs(rise) <= np.float32(FAINTEST) * sigma:
+                continue
             share = min((abs(rise) / sigma - FAINTEST) / (SURE - FAINTEST), 1.0)
             if share > 0:
                 share *= _aloneness(previous, y, x, rise)
@@ -85,7 +91,7 @@ def _add_spots(noisy: Planes, previous: Planes, sigma: float, shapes: Floats, es
 
 
 @inlined
-def _smooth_row(noisy: Planes, y: int, scratch: Planes, smooth: Planes) -> None:
+def smooth_row(noisy: Planes, y: int, scratch: Planes, smooth: Planes) -> None:
     """But for the outer two pixels, which are never used."""
     far, near, own = TAPS[0], TAPS[1], TAPS[2]
     a, b, c, d, e, out = noisy[y - 2], noisy[y - 1], noisy[y], noisy[y + 1], noisy[y + 2], smooth[2:]

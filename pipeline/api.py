@@ -3,10 +3,12 @@
 import os
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import dask.array as da
 
+from engine.across import Across
 from engine.noise import NoiseModel
 from pipeline.errors import InputError
 from pipeline.job.cautions import cautions
@@ -42,13 +44,14 @@ def denoise(
         preset: "fast", "default" or "best".
         sigma: White Gaussian noise in the array's units: one value, or one for each channel. Leave it out
             unless you know it. The noise is then measured, with its dependence on signal and correlation.
-        axes: A letter for each axis, such as "ZCYX". Each YX plane is denoised, and each channel (C or S)
+        axes: A letter for each axis, such as "ZCYX". Y and X span a plane, and each channel (C or S)
             has its own noise. By default a DataArray's dimension names say. Otherwise the last two are Y
             and X, but a last axis of 3 or 4 is colour, and one whose pixels show it to hold bands is C,
             with a warning.
         workers: Threads, by default one for each core. A dask result runs on the scheduler that computes it.
-        settings: `noise` (which may be what `estimate_noise` returned), `strength`, `repair`, `dtype`,
-            `nodata`, `tile`, `memory` and `config`, as the flags of those names, and the method's parameters.
+        settings: `noise` (which may be what `estimate_noise` returned), `strength`, `across`, `repair`,
+            `dtype`, `nodata`, `tile`, `memory` and `config`, as the flags of those names, and the method's
+            parameters.
 
     Example:
         >>> import numpy as np, pipeline
@@ -63,11 +66,11 @@ def denoise(
     noise = measure_noise(plan.image, job, plan.noise_threads)
     if job.repair:
         array = repaired_array(array, image, job.repair, job.dtype)
-        plan = make_plan(image := with_array(image, array), job)
+        image = with_array(image, array)
+    plan = make_plan(image, job, noise)
     for caution in cautions([plan], [noise], job):
         warnings.warn(caution, stacklevel=2)
     treatment = Treatment(image, noise, job.strength)
-    plan = treatment.settle(plan)
     result = (denoise_dask if isinstance(array, da.Array) else denoise_numpy)(array, plan, treatment)
     return result if job.dtype else result.astype(array.dtype, copy=False)
 
@@ -107,7 +110,8 @@ def estimate_noise(
     the same treatment.
     """
     array, job = _taken(array, make_job(noise=noise, axes=axes, nodata=nodata))
-    return measure_noise(guessed(array_image(array, job.axes, job.nodata), job), job)
+    noise_model = measure_noise(guessed(array_image(array, job.axes, job.nodata), job), job)
+    return replace(noise_model, across=Across())
 
 
 def _taken(array: Any, job: Job) -> tuple[Any, Job]:

@@ -28,13 +28,14 @@ from pipeline.job.report import Reused, describe_job, with_timing
 from pipeline.job.settings import Job
 from pipeline.repair import count_changes
 from pipeline.resume.fingerprint import fingerprint
+from pipeline.resume.record import as_of
 from pipeline.resume.room import check_room
 from pipeline.resume.workspace import OutputState, Workspace
 from pipeline.schedule.assembly import assembly_tasks
 from pipeline.schedule.cluster import Task, denoise_on_cluster, find_cluster
 from pipeline.schedule.machine import release_free_memory
 from pipeline.schedule.orders import Orders
-from pipeline.schedule.plan import Plan
+from pipeline.schedule.plan import Plan, make_plan
 from pipeline.schedule.regions import denoise_regions
 from pipeline.schedule.staging import Staged
 from pipeline.schedule.treatment import Treatment
@@ -88,7 +89,7 @@ def run_job(path: str, job: Job, progress: Progress) -> dict[str, Any]:
             noises = find_noises(run)
             for plan, noise in zip(run.plans[:3], noises, strict=False):
                 progress.note(_summary(plan, noise, job))
-            for caution in cautions(run.plans, noises, job):
+            for caution in cautions_for(run, noises):
                 progress.warn(caution)
             reused = denoise_images(run, noises, progress)
             progress.note(f"Writing {redact(run.workspace.output.text)}")
@@ -131,6 +132,7 @@ def find_noises(run: Run) -> list[NoiseModel]:
 @_step
 def denoise_images(run: Run, noises: Sequence[NoiseModel], progress: Progress) -> Reused:
     """Denoise all that no earlier run has, and return how much that one had."""
+    run = _settled(run, noises)
     arrays = [Staged(run.workspace.staged(index), plan) for index, plan in enumerate(run.plans)]
     surveys = [staged.survey() for staged in arrays]
     tiles, pixels = zip(*map(Staged.reused, arrays, surveys), strict=True)
@@ -162,6 +164,7 @@ def finish(
     run: Run, noises: Sequence[NoiseModel], reused: Reused, progress: Progress | None = None
 ) -> dict[str, Any]:
     """Assemble the output and give it its name. Returns the report."""
+    run = _settled(run, noises)
     source, workspace = run.source, run.workspace
     staged = [workspace.staged(index) for index in range(len(run.plans))]
     description = describe_job(source, run.job, run.plans, noises, workspace.output, run.warnings)
@@ -190,6 +193,17 @@ def finish(
 
     workspace.publish(assemble)
     return report()
+
+
+def cautions_for(run: Run, noises: Sequence[NoiseModel]) -> list[str]:
+    return cautions(_settled(run, noises).plans, noises, run.job)
+
+
+def _settled(run: Run, noises: Sequence[NoiseModel]) -> Run:
+    """Planned again, now that it is known which neighbours help, and which release began the output."""
+    job = as_of(run.job, run.workspace.pixels_version)
+    plans = [make_plan(plan.image, job, noise) for plan, noise in zip(run.plans, noises, strict=True)]
+    return replace(run, job=job, plans=plans)
 
 
 def _locally(run: Run, work: _Work) -> Generator[float, None, None]:
@@ -234,6 +248,8 @@ def _summary(plan: Plan, noise: NoiseModel, job: Job) -> str:
         return f"{lines[0]}\nThere is no noise to remove, so the image passes through unchanged."
     described = noise.describe().splitlines()
     lines += [f"Noise: {described[0]}", *described[1:6], *["..."] * (len(described) > 6)]
+    if noise.across.reason:
+        lines.append(f"Across {noise.across.axes}: {noise.across.reason}")
     if noiseless:
         lines.append(f"Channels with no noise pass through unchanged: {', '.join(map(str, noiseless))}")
     return "\n".join(lines)

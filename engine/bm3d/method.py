@@ -1,10 +1,11 @@
 """The parameters and presets of BM3D and its variants."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 from typing import Any, ClassVar
 
 from engine.bm3d.groups import LARGEST_RADIUS, PATCH
+from engine.bm3d.learned import fitted
 from engine.bm3d.stage import Bm3dStage
 from engine.method import parameter
 from engine.multiscale import MultiScale
@@ -14,6 +15,17 @@ from engine.stage import Stage
 _GROUP_SIZES = (1, 2, 4, 8, 16, 32)
 _PATCH_TRANSFORMS = ("bior1.5", "dct")
 _FAST = {"search_radius": 5, "group_size": 8}
+_LEARNED = {"shrinkage": "learned", "grid": "chessboard", "chroma_strength": 1.0}
+_PLAIN_ONLY = (
+    *("group_size", "match_threshold", "hard_threshold", "transform", "group_transform", "noisy_share"),
+    *(
+        "wiener_group_size",
+        "wiener_match_threshold",
+        "wiener_transform",
+        "wiener_strength",
+        "wiener_sharpness",
+    ),
+)
 
 
 @dataclass(frozen=True)
@@ -59,8 +71,7 @@ class Bm3dBasic(MultiScale):
 
 
 @dataclass(frozen=True)
-class Bm3d(Bm3dBasic):
-    summary = "Groups similar 8×8 patches and filters them together, in two stages. The best quality."
+class _TwoStages(Bm3dBasic):
     presets: ClassVar[dict[str, dict[str, Any]]] = {
         "fast": _FAST
         | {
@@ -101,7 +112,68 @@ class Bm3d(Bm3dBasic):
 
 
 @dataclass(frozen=True)
-class Bm3dPw(Bm3d):
+class Bm3d(_TwoStages):
+    summary = "Groups similar 8×8 patches and filters them together, also across planes and bands."
+    presets: ClassVar[dict[str, dict[str, Any]]] = {
+        "fast": _LEARNED | {"search_radius": 7, "depth_step": 4, "shrinkage": "learned-once"},
+        "default": _LEARNED | {"search_radius": 15},
+        "best": _LEARNED
+        | {"search_radius": LARGEST_RADIUS, "step": 2, "scales": 2}
+        | {"stack_radius": 7, "depth_radius": 4, "depth_step": 1},
+    }
+
+    shrinkage: str = parameter(
+        "plain",
+        "Learned from photographs, in two stages or in one; or the paper's, with its exact search",
+        ("learned", "learned-once", "plain"),
+    )
+    stack_radius: int = parameter(5, "Across planes, this takes the place of search_radius", range(1, 8))
+    depth_radius: int = parameter(2, "How many planes away to look for similar patches", range(5))
+    patch_depth: int = parameter(4, "How many planes a patch spans", (2, 4))
+    depth_step: int = parameter(2, "Planes between reference patches", range(1, 5))
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in _PLAIN_ONLY if self.shrinkage != "plain" else ():
+            if getattr(self, name) != getattr(_TwoStages, name):
+                raise ValueError(f"{name} needs shrinkage=plain, as the learned one is fitted to its default")
+
+    @classmethod
+    def from_preset(cls, preset: str, given: Mapping[str, Any]) -> "Bm3d":
+        """Giving a parameter of the paper's shrinkage asks for that, which has presets of its own."""
+        values = cls.presets[preset]
+        if given.get("shrinkage", "plain" if given.keys() & _PLAIN_ONLY else None) == "plain":
+            values = values | asdict(_TwoStages.from_preset(preset, {})) | {"shrinkage": "plain"}
+        return cls(**{**values, **given})
+
+    def one_scale(self) -> tuple[Bm3dStage, ...]:
+        return self._stages("plane")
+
+    def stack_stages(self, depth: int) -> tuple[Bm3dStage, ...]:
+        if self.shrinkage == "plain":  # The paper's method is for planes.
+            return ()
+        patch = min(self.patch_depth, 4 if depth >= 4 else 2)
+        # A stack of few planes has fewer to look in, so the window is as much wider.
+        reach = min(self.depth_radius, depth - patch)
+        side = (2 * self.stack_radius + 1) * ((2 * self.depth_radius + 1) / (2 * reach + 1)) ** 0.5
+        window: dict[str, Any] = {"search_radius": int(side - 1) // 2, "depth_radius": reach, "depth": patch}
+        return tuple(
+            replace(stage, depth_step=min(self.depth_step, patch), **window)
+            for stage in self._stages("stack")
+        )
+
+    def _stages(self, kind: str) -> tuple[Bm3dStage, ...]:
+        stages = super().one_scale()
+        if self.shrinkage == "plain":
+            return stages
+        tables = fitted(f"{self.shrinkage}-{kind}"), fitted(f"{self.shrinkage}-{kind}-colour")
+        # The weights are fitted against the noise itself. If they are for one stage, there is no second.
+        pairs = zip(stages, zip(*tables, strict=True), strict=False)
+        return tuple(replace(stage, noise_multiple=1.0, weights=weights) for stage, weights in pairs)
+
+
+@dataclass(frozen=True)
+class Bm3dPw(_TwoStages):
     summary = "BM3D whose groups weigh by the probability that their patches are alike. Scores below bm3d."
 
     def one_scale(self) -> tuple[Bm3dStage, ...]:

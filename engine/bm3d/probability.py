@@ -18,19 +18,20 @@ _LEAST = -60.0
 
 
 def group_probabilities(noisy: Array, groups: Groups, covariance: Array) -> Array:
-    """The weight of each group, as (row, column)."""
+    """The weight of each group, whose patches lie in one plane."""
     if noisy.shape != groups.shape:
         raise ValueError("the groups belong to a plane of another shape")
-    dy, dx = ranked_offsets(groups.radius).T
-    shared = window_of(covariance, groups.radius)[groups.radius + dy, groups.radius + dx]
+    radius = groups.window.radius
+    dy, dx = ranked_offsets(radius).T
+    shared = window_of(covariance, radius)[radius + dy, radius + dx]
     # Patches that overlap have distances that vary more, as a χ² with fewer degrees of freedom would.
     overlap = np.maximum(PATCH - abs(dy), 0) * np.maximum(PATCH - abs(dx), 0)
     overlap[0] = 0
     freedom = AREA / (1 + overlap / (2 * AREA))
     scale = freedom / AREA / (2 * np.maximum(shared[0] - shared, shared[0] / 100))
     constant = np.array([-half * math.log(2) - math.lgamma(half) for half in freedom / 2])
-    weights = np.empty((len(groups.rows), len(groups.columns)), np.float32)
-    _weigh(noisy, groups, dy * noisy.shape[1] + dx, scale, freedom, constant, weights)
+    weights = np.empty(groups.sizes.shape, np.float32)
+    _weigh(noisy, groups, dy * noisy.shape[2] + dx, scale, freedom, constant, weights)
     return weights
 
 
@@ -38,16 +39,16 @@ def group_probabilities(noisy: Array, groups: Groups, covariance: Array) -> Arra
 def _weigh(
     noisy: Array, groups: Groups, steps: Array, scale: Array, freedom: Array, constant: Array, weights: Array
 ) -> None:
-    stride = noisy.shape[1]
-    for row, column in np.ndindex(weights.shape):
-        corner = groups.rows[row] * stride + groups.columns[column]
-        size, total = int(groups.sizes[row, column]), 0.0
+    _, height, stride = noisy.shape
+    for layer, row, column in np.ndindex(weights.shape):
+        corner = (groups.layers[layer] * height + groups.rows[row]) * stride + groups.columns[column]
+        size, total = int(groups.sizes[layer, row, column]), 0.0
         for k in range(size):
-            rank = groups.members[row, column, k]
+            rank = groups.members[layer, row, column, k]
             # The reference has no distance from itself, and takes the mean of the distribution.
             x = max(_distance(noisy, corner, corner + steps[rank], stride) * scale[rank], 1e-3) if k else AREA
             total += constant[rank] + (freedom[rank] / 2 - 1) * math.log(np.float32(x)) - x / 2
-        weights[row, column] = math.exp(max(total / size, _LEAST))
+        weights[layer, row, column] = math.exp(max(total / size, _LEAST))
 
 
 @unrolled

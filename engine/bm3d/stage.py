@@ -1,17 +1,19 @@
 """One stage of BM3D on a tile: group, filter, aggregate."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from engine.bm3d.aggregation import STRIP
-from engine.bm3d.filtering import filter_groups
-from engine.bm3d.groups import PATCH, Groups
+from engine.bm3d.filtering import Filter, filter_groups, ring_shape
+from engine.bm3d.groups import PATCH, Groups, Window
+from engine.bm3d.learned import Weights, learned_law
 from engine.bm3d.matching import Guide, match
 from engine.bm3d.probability import group_probabilities
-from engine.bm3d.shrinkage import shrinkage_for
+from engine.bm3d.shrinkage import Hard, Wiener, spectrum_of
 from engine.bm3d.transforms import TRANSFORMS
-from engine.stage import Covariance, Planes, Tile, checked, window_of
+from engine.simd import Array
+from engine.stage import Stack, StackNoise, Tile, checked, on_plane, window_of
 
 
 @dataclass(frozen=True)
@@ -35,64 +37,115 @@ class Bm3dStage:
     sharpness: float = 0.0
     noisy_share: float = 0.0
     """Patches are matched on a blend of the earlier estimate and this much of the noisy image."""
+    weights: tuple[Weights, ...] = ()
+    """Of the learned shrinkage, for the first channel and for the others. Without them it is the paper's."""
+    depth_radius: int = 0
+    depth: int = 1
+    """Of a patch, in planes."""
+    depth_step: int = 1
+
+    __call__ = on_plane
 
     @property
     def halo(self) -> int:
         # A pixel gets patches from references a radius away, which look a radius further.
         return 2 * self.search_radius + PATCH - 1
 
-    def __call__(self, noisy: Planes, previous: Planes | None, tile: Tile, covariance: Covariance) -> Planes:
-        noisy = checked(noisy, tile, self.halo)
-        previous = None if previous is None else checked(previous, tile, self.halo)
-        share = 1.0 if previous is None else self.noisy_share
-        guide = Guide(noisy[0], (noisy if previous is None else previous)[0], np.float32(share))
+    @property
+    def depth_halo(self) -> int:
+        return 2 * self.depth_radius + self.depth - 1
 
-        # Neighbours that share their noise look more alike than they are. The handicap takes that back.
-        shared_noise = np.maximum(window_of(covariance[0], self.search_radius), 0)
-        groups = match(
-            guide,
-            self._references(tile.rows, tile.plane_shape[0]),
-            self._references(tile.columns, tile.plane_shape[1]),
-            self.group_size,
-            self.match_threshold * shared_noise.max(),
-            handicap=2 * share**2 * shared_noise,
-        )
+    @property
+    def window(self) -> Window:
+        return Window(self.search_radius, self.depth_radius, self.depth)
 
+    def on_stack(self, noisy: Stack, previous: Stack | None, tile: Tile, noise: StackNoise) -> Stack:
+        noisy = checked(noisy, tile, self.halo, self.depth_halo)
+        previous = None if previous is None else checked(previous, tile, self.halo, self.depth_halo)
+        groups = self.find_groups(noisy[0], None if previous is None else previous[0], tile, noise)
         if self.probabilistic:
-            groups = groups._replace(weights=group_probabilities(noisy[0], groups, covariance[0]))
+            groups = groups._replace(weights=group_probabilities(noisy[0], groups, noise.covariance[0]))
+        return self.filtered(noisy, previous, groups, tile, noise)
 
-        estimate = np.empty((len(noisy), *tile.shape), np.float32)
+    def filtered(
+        self, noisy: Stack, previous: Stack | None, groups: Groups, tile: Tile, noise: StackNoise
+    ) -> Stack:
+        estimate = np.empty((len(noisy), len(tile.planes), *tile.shape), np.float32)
+        left, first = (
+            tile.columns.start - self.halo,
+            tile.planes.start - tile.planes_within(self.depth_halo).start,
+        )
         for channel in range(len(noisy)):
             if channel == (0 if self.chessboard else 1):  # This channel and all later ones use half.
                 groups = self._every_other(groups, tile)
-            multiple = self.noise_multiple * (self.chroma_strength if channel else 1)
-            filter_groups(
-                noisy[channel],
-                None if previous is None else previous[channel],
-                groups,
-                tile.columns.start - self.halo,
-                (self.transform, self.group_transform),
-                shrinkage_for(TRANSFORMS[self.transform], covariance[channel], multiple, self.sharpness),
-                estimate[channel],
-            )
+            pilot = None if previous is None else previous[channel]
+            how = self._filter(noise, channel, groups.members.shape[-1], pilot is not None)
+            filter_groups(noisy[channel], pilot, groups, how, left, first, estimate[channel])
         return estimate
 
-    def working_bytes(self, channels: int, height: int, width: int) -> int:
+    def working_bytes(self, channels: int, height: int, width: int, depth: int = 1) -> int:
         # Copies of both inputs, the estimate, and for each group its members and weight.
         planes = 3 * channels + (self.group_size / 2 + 2) / self.step**2
-        window = 2 * self.halo
-        rings = 64 * window * (STRIP + 2 * window)
-        return int(4 * (height + window) * (planes * (width + window) + 2 * STRIP + window)) + rings
+        window, depth = 2 * self.halo, depth + 2 * self.depth_halo
+        rings = ring_shape(depth, self.window)
+        scratch = 100 * math.prod(rings) + 20_000 * rings[0] + 50 * window**2 * (2 * self.depth_radius + 1)
+        return int(4 * depth * (height + window) * (planes * (width + window) + 128 + window)) + scratch
+
+    def find_groups(self, noisy: Array, previous: Array | None, tile: Tile, noise: StackNoise) -> Groups:
+        share = 1.0 if previous is None else self.noisy_share
+        # Neighbours that share their noise look more alike than they are. The handicap takes that back.
+        within = np.maximum(window_of(noise.covariance[0], self.search_radius), 0)
+        apart = np.arange(-self.depth_radius, self.depth_radius + 1)
+        between = noise.between(apart)
+        if self.depth > 1:  # Sums of two planes are compared.
+            between += (noise.between(apart - 1) + noise.between(apart + 1)) / 2
+        rows, columns = map(self._references, (tile.rows, tile.columns), tile.plane_shape)
+        return match(
+            Guide(noisy, noisy if previous is None else previous, np.float32(share)),
+            (self._layers(tile) - tile.planes_within(self.depth_halo).start, rows, columns),
+            self.window,
+            self._size(tile),
+            # The learned law is fitted to whole groups, and sees for itself where they are nothing alike.
+            1e30 if self.weights else self.match_threshold * within.max(),
+            2 * share**2 * np.multiply.outer(between, within),
+            quick=bool(self.weights),
+        )
+
+    def _size(self, tile: Tile) -> int:
+        """A learned group is always whole, so it is no larger than the window at the end of a stack."""
+        planes = min(self.depth_radius, tile.depth - self.depth) + 1
+        candidates = planes * (2 * self.search_radius + 1) ** 2
+        return min(self.group_size, 1 << candidates.bit_length() - 1) if self.weights else self.group_size
+
+    def _filter(self, noise: StackNoise, channel: int, size: int, piloted: bool) -> Filter:
+        multiple = self.noise_multiple * (self.chroma_strength if channel else 1)
+        spectrum = spectrum_of(TRANSFORMS[self.transform], noise, channel, self.depth, multiple)
+        if self.weights:
+            learned = learned_law(self.weights[-1 if channel else 0], spectrum, size, piloted)
+            return Filter(self.transform, "haar", spectrum, learned)
+        law = Wiener(float(self.sharpness)) if piloted else Hard()
+        return Filter(self.transform, self.group_transform, spectrum, law)
 
     def _every_other(self, groups: Groups, tile: Tile) -> Groups:
         """The groups on the black squares of a chessboard, unless they would leave pixels uncovered."""
         if self.step > PATCH // 2:
             return groups
+        layers = (groups.layers + tile.planes_within(self.depth_halo).start) // self.depth_step
         rows, columns = (
             (corners + span.start - self.halo) // self.step
             for corners, span in ((groups.rows, tile.rows), (groups.columns, tile.columns))
         )
-        return groups._replace(sizes=groups.sizes * np.equal.outer(rows % 2, columns % 2))
+        # A plane by itself has the same squares wherever it lies.
+        squares = (layers * (self.depth > 1))[:, None, None] + rows[:, None] + columns
+        return groups._replace(sizes=groups.sizes * (squares % 2 == 0))
+
+    def _layers(self, tile: Tile) -> Array:
+        """The first planes of the references that can reach the tile. The stack's ends have one each."""
+        first = max(tile.planes.start - self.depth_radius - self.depth + 1, 0)
+        last = tile.depth - self.depth
+        planes = np.arange(first, min(tile.planes.stop + self.depth_radius, last + 1))
+        shift = self.depth_step // 2 if self.grid_shift else 0
+        return planes[(planes % self.depth_step == shift) | (planes == 0) | (planes == last)]
 
     def _references(self, wanted: range, extent: int) -> range:
         """The grid positions, in the haloed tile, whose patch touches the plane and can reach `wanted`."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.bm3d.groups import PATCH, ranked_offsets
+from engine.bm3d.groups import PATCH, Window, ranked_offsets
 from engine.bm3d.matching import Guide, match
 from engine.lowrank.filtering import SCRATCH_BYTES, Groups, Regression, find_noise
 from engine.simd import Array
@@ -61,8 +61,9 @@ class Round:
         """Of 8×8 patches, which are told apart more surely than the smaller ones in their middle."""
         rows, columns = map(self._references, (tile.rows, tile.columns), tile.plane_shape, self.grid_shift)
         handicap = 2 * _NOISY_SHARE**2 * np.maximum(window_of(covariance, self.search_radius), 0)
-        guide, width = Guide(noisy, estimate, np.float32(_NOISY_SHARE)), noisy.shape[1]
-        members = match(guide, rows, columns, self.group_size, np.inf, handicap).members
+        guide, width = Guide(noisy[None], estimate[None], np.float32(_NOISY_SHARE)), noisy.shape[1]
+        window, corners = Window(self.search_radius), (np.arange(1), rows, columns)
+        members = match(guide, corners, window, self.group_size, 1e30, handicap[None]).members
         references = np.add.outer(np.multiply(rows, width), columns).ravel()
         offsets = ranked_offsets(self.search_radius) @ (width, 1)
         return Groups(references, offsets, members.reshape(-1, self.group_size))

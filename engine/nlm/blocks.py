@@ -52,10 +52,15 @@ def _block_shape(tile_shape: tuple[int, int], halo: int, largest: tuple[int, int
 
 
 def make_block(
-    channels: int, tile_shape: tuple[int, int], halo: int, largest: tuple[int, int] = _LARGEST
+    channels: int,
+    tile_shape: tuple[int, int],
+    halo: int,
+    largest: tuple[int, int] = _LARGEST,
+    planes: int = 1,
 ) -> Block:
+    """There is room for the channels of so many planes, one after another."""
     rows, stride = _block_shape(tile_shape, halo, largest)
-    pixels, change = aligned_zeros((2, channels, rows, stride))
+    pixels, change = aligned_zeros((planes * channels, rows, stride)), aligned_zeros((channels, rows, stride))
     (weights, totals), spare = aligned_zeros((2, 2, rows, stride))
     band, top, left = aligned_zeros((ROWS + 1, stride)), halo + 1, whole_vectors(halo)
     room = rows - 2 * top - ROWS, stride - 2 * left
@@ -78,15 +83,20 @@ def block_bytes(
 @inlined
 def fetch(block: Block, noisy: Array, y0: int, x0: int) -> Box:
     """Copy in the block that starts at (y0, x0) of the tile, and return where its core lies."""
+    block.change[:] = 0
+    return copy_in(block, noisy, y0, x0, 0)
+
+
+@inlined
+def copy_in(block: Block, noisy: Array, y0: int, x0: int, first_channel: int) -> Box:
     halo = block.halo
     rows = min(block.height + 2 * halo, noisy.shape[1] - y0)
     columns = min(block.width + 2 * halo, noisy.shape[2] - x0)
     for channel, y in np.ndindex(len(noisy), rows):
         source = noisy[channel, y0 + y, x0:]
-        target = block.pixels[channel, block.top - halo + y, block.left - halo :]
+        target = block.pixels[first_channel + channel, block.top - halo + y, block.left - halo :]
         for x in range(columns):
             target[x] = source[x]
-    block.change[:] = 0
     return Box(block.top, block.top + rows - 2 * halo, block.left, block.left + columns - 2 * halo)
 
 

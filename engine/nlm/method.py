@@ -1,10 +1,11 @@
 """NLM's parameters and presets."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 from engine.method import parameter
 from engine.multiscale import MultiScale, scales
+from engine.nlm.stacks import NlmStackStage
 from engine.nlm.stage import NlmStage
 
 
@@ -14,9 +15,9 @@ class Nlm(MultiScale):
         "Patchwise non-local means: a weighted mean of similar patches. Faster than BM3D, and less exact."
     )
     presets: ClassVar[dict[str, dict[str, Any]]] = {
-        "fast": {"search_radius": 3, "h": 0.75, "scales": 1},
+        "fast": {"search_radius": 3, "h": 0.75, "scales": 1, "stack_radius": 2, "depth_radius": 1},
         "default": {},
-        "best": {"search_radius": 8, "h": 0.6, "scales": 3},
+        "best": {"search_radius": 8, "h": 0.6, "scales": 3, "stack_radius": 4, "depth_radius": 3},
     }
 
     scales: int = scales(2)
@@ -31,6 +32,17 @@ class Nlm(MultiScale):
     own_weight: float = parameter(
         0.3, "What a patch weighs in its own mean; when averaged, that of its best match if more", (1e-6, 1)
     )
+    stack_radius: int = parameter(3, "Across planes, this takes the place of search_radius", range(1, 8))
+    depth_radius: int = parameter(2, "How many planes away to look for similar patches", range(1, 5))
+
+    def stack_stages(self, depth: int) -> tuple[NlmStackStage, ...]:
+        """At one scale, as a coarser one of one plane would be worse. The paper's averaging is for planes."""
+        # Other planes offer better matches, which a larger patch tells apart, and weights can fall faster.
+        (within,) = self.one_scale()
+        within = replace(
+            within, patch_size=self.patch_size + 2, search_radius=self.stack_radius, h=0.8 * self.h
+        )
+        return (NlmStackStage(within, self.depth_radius),) if within.pooled else ()
 
     def one_scale(self) -> tuple[NlmStage]:
         pooled = self.aggregation == "pooled"

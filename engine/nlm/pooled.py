@@ -22,13 +22,18 @@ def pool(
             box = with_those_before(core, offsets.dy[i], offsets.dx[i])
             shift, weighed = shift_of(block, offsets, i), widened(box, middle // 2)
             weigh(block, Square(), law, i, shift, weighed, block.weights, patch, channels)
-            for y in range(box.top, box.bottom, ROWS):
-                for x in vectors(box, 0):
-                    _pool(block, y * block.stride + x, i - first, middle)
+            pool_weights(block, box, i - first, middle)
         one, other = shift_of(block, offsets, first), shift_of(block, offsets, first + 1)
         for y in range(core.top, core.bottom):
             for x in vectors(core, 0):
                 _pull(block, y * block.stride + x, one, other, channels)
+
+
+@inlined
+def pool_weights(block: Block, box: Box, plane: int, middle: int) -> None:
+    for y in range(box.top, box.bottom, ROWS):
+        for x in vectors(box, 0):
+            _pool(block, y * block.stride + x, plane, middle)
 
 
 @unrolled

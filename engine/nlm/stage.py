@@ -31,16 +31,25 @@ class NlmStage:
         return self.search_radius + self.patch_size // 2 + self.middle // 2
 
     def __call__(self, noisy: Planes, previous: Planes | None, tile: Tile, covariance: Covariance) -> Planes:
-        noisy, channels = checked(noisy, tile, self.halo), len(noisy)
-        block, offsets = make_block(channels, tile.shape, self.halo), make_offsets(self.search_radius)
-        law = exponential(covariance, offsets, self.patch_size, self.h)
-        estimate = np.empty((channels, *tile.shape), np.float32)
-        run = patchwise_kernel(self.pooled, self.patch_size, self.middle, channels)
-        run(noisy, block, offsets, law, float(self.own_weight), estimate)
+        noisy, offsets = checked(noisy, tile, self.halo), make_offsets(self.search_radius)
+        estimate = np.empty((len(noisy), *tile.shape), np.float32)
+        for part in together(len(noisy)):
+            channels, law = (
+                part.stop - part.start,
+                exponential(covariance[part], offsets, self.patch_size, self.h),
+            )
+            run = patchwise_kernel(self.pooled, self.patch_size, self.middle, channels)
+            block = make_block(channels, tile.shape, self.halo)
+            run(noisy[part], block, offsets, law, float(self.own_weight), estimate[part])
         return estimate
 
     def working_bytes(self, channels: int, height: int, width: int) -> int:
         return block_bytes(channels, (height, width), self.halo)
+
+
+def together(channels: int) -> list[slice]:
+    """Colours share their weights. Of the many components of bands, most would only add noise to them."""
+    return [slice(0, 3)] if channels == 3 else [slice(c, c + 1) for c in range(channels)]
 
 
 @cache

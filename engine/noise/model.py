@@ -1,9 +1,10 @@
 """The noise of an image: what users see, save and reuse."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
+from engine.across import Across
 from engine.noise import stored
 from engine.noise.channel import ChannelNoise
 from engine.noise.colour import ColourNoise
@@ -24,13 +25,20 @@ class NoiseModel:
     version: int = stored.FORMAT_VERSION
     """A model that was read keeps its format, and with that its meaning and its digest."""
 
+    across: Across = field(default=Across(), compare=False)
+    """What was chosen for one image. An unfinished run keeps it, but it is no part of a saved model."""
+
     def to_dict(self) -> dict[str, Any]:
         """The model as JSON values, which `from_dict` and `--noise FILE.json` read."""
-        return stored.write(**vars(self))
+        values = stored.write(self.channels, self.colours, self.version, mosaic=self.mosaic, spots=self.spots)
+        return values | ({"across": asdict(self.across)} if self.across.reason else {})
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> "NoiseModel":
         """Undo `to_dict`. Raises ValueError, naming what is wrong."""
+        if isinstance(values, Mapping) and "across" in values:
+            model = cls.from_dict({key: value for key, value in values.items() if key != "across"})
+            return replace(model, across=Across.from_dict(values["across"]))
         return cls(**stored.read(values))
 
     def describe(self) -> str:
@@ -48,18 +56,21 @@ class NoiseModel:
         )
         return replace(self, channels=tuple(channels))
 
-    def groups(self, channels: tuple[int, ...]) -> list[tuple[int, ...]]:
-        """Which of these channels, one or the three of a colour image, are filtered together."""
-        apart = any(colour.apart and colour.channels == channels for colour in self.colours)
-        return [(channel,) for channel in channels] if apart else [channels]
+    def groups(self, given: Sequence[tuple[int, ...]]) -> list[tuple[int, ...]]:
+        """The channels that are filtered together, given the image's colour triples and single channels."""
+        apart = {colour.channels for colour in self.colours if colour.apart}
+        bands = {channel: bands.channels for bands in self.across.bands for channel in bands.channels}
+        parts = (part for group in given for part in (zip(group) if group in apart else [group]))
+        return list(dict.fromkeys(bands.get(part[0], part) for part in parts))
 
     def stabiliser(self, channels: Sequence[int], strength: float) -> Stabiliser | None:
-        """For one channel, or the three of a colour image. None if there is no noise to remove."""
+        """For one of `groups`. None if there is no noise to remove."""
         chosen = [self.channels[index] for index in channels]
         if not any(channel.sigma * strength for channel in chosen):
             return None
         colour = next((c for c in self.colours if c.channels == tuple(channels) and not c.apart), None)
-        return Stabiliser(chosen, colour, strength)
+        bands = next((bands for bands in self.across.bands if bands.channels == tuple(channels)), None)
+        return Stabiliser(chosen, bands or colour, strength)
 
 
 def describe_checks(model: NoiseModel) -> str:

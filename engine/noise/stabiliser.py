@@ -2,17 +2,20 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from engine.across import Bands
 from engine.jit import kernel
 from engine.noise.bias import KNOTS, REACH, speckle_ratio, tabulate_bias
 from engine.noise.channel import ChannelNoise
 from engine.noise.colour import ColourNoise, opponent_basis
 from engine.noise.correlation import Lags
 from engine.noise.curve import Floats
+from engine.noise.mixing import fill_missing, mix, principal_basis
 from engine.noise.rician import remove_bias
 from engine.stage import Covariance, Planes
 
@@ -48,8 +51,10 @@ class _Constants(NamedTuple):
 class Stabiliser:
     """Works pixel by pixel, in plain IEEE arithmetic, so a pixel gets the same bits wherever it lies."""
 
-    def __init__(self, channels: Sequence[ChannelNoise], colour: ColourNoise | None, strength: float) -> None:
-        self._channels = channels
+    def __init__(
+        self, channels: Sequence[ChannelNoise], joint: ColourNoise | Bands | None, strength: float
+    ) -> None:
+        self._channels, self.bands = channels, joint if isinstance(joint, Bands) else None
         self.varies = any(channel.variation for channel in channels)
         # Noise that changes with the signal is lopsided, and that shifts the methods' means.
         self.skewed = any(channel.curve.gain or channel.curve.speckle for channel in channels)
@@ -61,19 +66,19 @@ class Stabiliser:
             self.covariance = _mirror([channels[0].correlation])
             self._strength = strength * float(_allowance(self.covariance)[0])
             return
-        basis = opponent_basis([channel.sigma for channel in channels])
-        if colour is None:
+        basis = principal_basis(self.bands) if self.bands else opponent_basis([c.sigma for c in channels])
+        if isinstance(joint, ColourNoise):
+            covariance = _mirror(joint.covariances)
+        else:
             independent = _mirror([channel.correlation for channel in channels])[self._noisy]
             covariance = np.einsum("oc,cyx->oyx", basis[:, self._noisy] ** 2, independent)
-        else:
-            covariance = _mirror(colour.covariances)
         centre = covariance.shape[1] // 2
         # Grey that is stored as RGB has no noise at all in two of its opponent channels.
         variance = covariance[:, centre, centre] = np.maximum(covariance[:, centre, centre], 1e-4)
         self.covariance = covariance / variance[:, None, None]
         self._strength, sigma = strength, np.sqrt(variance) * _allowance(self.covariance)
-        self._to_opponent = (basis / sigma[:, None]).astype(np.float32)
-        self._from_opponent = (basis.T * sigma).astype(np.float32)
+        self._to_components = np.ascontiguousarray(basis / sigma[:, None], np.float32)
+        self._from_components = np.ascontiguousarray(basis.T * sigma, np.float32)
 
     def forward(self, pixels: NDArray[Any], place: Place | None = None) -> Planes:
         """Stabilise (channels, y, x) floats. NaN stays NaN, and in colour spreads to the pixel's channels.
@@ -81,20 +86,27 @@ class Stabiliser:
         Without their place, the noise is taken to be as it typically is.
         """
         planes = self._stabilise(pixels, self._factors(place))
-        return planes if len(planes) == 1 else _mix(self._to_opponent, planes)
+        if self.bands:
+            fill_missing(planes, self.bands, self._strength)
+        return planes if len(planes) == 1 else mix(self._to_components, planes)
+
+    def to_unit_variance(self, pixels: NDArray[Any], place: Place | None) -> Planes:
+        """For measuring one channel: `forward`, without the strength and the allowance for correlation."""
+        return self.forward(pixels, place) * np.float32(self._strength)
 
     def inverse(self, denoised: Planes, pixels: NDArray[Any], place: Place | None = None) -> NDArray[Any]:
         """Bring the estimate for `pixels` back to their units and dtype."""
         factors = self._factors(place)
         noisy, result = self._stabilise(pixels, factors), np.array(pixels, order="C")
         if len(denoised) > 1:
-            denoised = _mix(self._from_opponent, denoised)
+            denoised = mix(self._from_components, denoised)
+        if len(denoised) > 1 and not self.bands:
             # The stages never saw a pixel that lacks a channel, so its other channels are left as they are.
             denoised[:, np.isnan(noisy).any(axis=0)] = np.nan
         largest = float(np.finfo(result.dtype).max)
         for index in self._noisy:
             before, after, out = (planes[index].ravel() for planes in (noisy, denoised, result))
-            _inverse(before, after, factors[index], self._constants(index), self._biases[index], largest, out)
+            _inverse(before, after, factors[index], self._constants[index], self._biases[index], largest, out)
             if (channel := self._channels[index]).rician:
                 sigma = channel.sigma * (factors[index] if factors[index].size else 1)
                 np.copyto(out, remove_bias(out, sigma), where=abs(after - before) > 0)
@@ -108,10 +120,14 @@ class Stabiliser:
     def _stabilise(self, pixels: NDArray[Any], factors: list[Planes]) -> Planes:
         planes = np.zeros(pixels.shape, np.float32)
         for index in self._noisy:
-            _forward(pixels[index].ravel(), factors[index], self._constants(index), planes[index].ravel())
+            _forward(pixels[index].ravel(), factors[index], self._constants[index], planes[index].ravel())
         return planes
 
-    def _constants(self, index: int) -> _Constants:
+    @cached_property
+    def _constants(self) -> dict[int, _Constants]:
+        return {index: self._constants_of(index) for index in self._noisy}
+
+    def _constants_of(self, index: int) -> _Constants:
         channel, strength = self._channels[index], self._strength
         curve = channel.transform
         centre = curve.stabilise(channel.level) / strength if channel.variation else 0
@@ -135,20 +151,6 @@ def _mirror(quadrants: Sequence[Lags]) -> Covariance:
     size = max(max(np.shape(quadrant)) for quadrant in quadrants)
     square = [np.pad(quadrant, [(0, size - n) for n in np.shape(quadrant)]) for quadrant in quadrants]
     return np.pad(np.array(square, float), [(0, 0), (size - 1, 0), (size - 1, 0)], mode="reflect")
-
-
-def _mix(matrix: NDArray[np.float32], planes: Planes) -> Planes:
-    mixed = np.empty(planes.shape, np.float32)
-    red, green, blue = (plane.ravel() for plane in planes)
-    for weights, plane in zip(matrix, mixed, strict=True):
-        _weighted_sum(weights[0], red, weights[1], green, weights[2], blue, plane.ravel())
-    return mixed
-
-
-@kernel
-def _weighted_sum(a: float, x: Planes, b: float, y: Planes, c: float, z: Planes, out: Planes) -> None:
-    for i in range(len(out)):
-        out[i] = a * x[i] + b * y[i] + c * z[i]
 
 
 @kernel

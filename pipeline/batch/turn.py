@@ -6,10 +6,9 @@ from typing import Any
 from engine.jit import on_compile
 from pipeline.batch.results import Due, Result
 from pipeline.errors import OutputClaimedError
-from pipeline.job.cautions import cautions
 from pipeline.job.progress import Progress
 from pipeline.job.settings import Job
-from pipeline.run import COMPILING, Run, denoise_images, find_noises, finish, prepare_run
+from pipeline.run import COMPILING, Run, cautions_for, denoise_images, find_noises, finish, prepare_run
 from pipeline.storage.credentials import plain_errors
 
 Step = Callable[[str, Callable[..., Any]], Callable[..., Any]]
@@ -38,7 +37,7 @@ def run_steps(
         for warning in run.warnings:
             progress.warn(warning)
         noises = step("find-noise", find_noises)(run)
-        for caution in cautions(run.plans, noises, run.job):
+        for caution in cautions_for(run, noises):
             progress.warn(caution)
         reused = step("denoise", denoise_images)(run, noises, progress)
         return step("finish", finish)(run, noises, reused, progress)

@@ -16,6 +16,11 @@ _JOB_FLAGS = {
             "KEY=VALUE",
             "one of the method's own parameters, such as search_radius=10; may be repeated",
         ),
+        (
+            "--across",
+            "AXES",
+            "whose neighbours help: auto (the default), none, or letters such as Z, T or TC",
+        ),
     ],
     "noise": [
         (

@@ -2,6 +2,8 @@
 
 import math
 import time
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,7 @@ from tqdm import tqdm
 from engine.jit import on_compile
 from engine.noise import NoiseModel
 from engine.noise.model import describe_checks
-from engine.stage import Stage, Tile
+from engine.stage import StackNoise, StackStage, Stage, Tile, for_stacks
 from pipeline.formats import check_output
 from pipeline.image.planes import megapixels, whole
 from pipeline.job.inputs import measure_noise, open_and_guess, plan_for
@@ -19,6 +21,7 @@ from pipeline.job.report import describe_job
 from pipeline.job.settings import Job
 from pipeline.run import COMPILING, target_for
 from pipeline.schedule.machine import core_count
+from pipeline.schedule.plan import make_plan
 from pipeline.storage.credentials import plain_errors, redact
 
 _TRIAL_SIDE = 384
@@ -31,16 +34,14 @@ def inspect_job(path: str, job: Job, progress: Progress) -> dict[str, Any]:
     with plain_errors(path), on_compile(lambda: progress.note(COMPILING)):
         warnings = check_output(source, target)
         noises = [measure_noise(plan.image, job) for plan in plans]
-        cost = {
-            colour: _seconds_per_megapixel(plans[0].stages, 3 if colour else 1)
-            for colour in {image.colour for image in source.images}
-        }
-    seconds = sum(
-        cost[plan.image.colour]
-        * megapixels(plan.image, whole(plan.image))
-        / min(plan.workers, plan.tile_count, core_count())
-        for plan in plans
-    )
+        plans = [make_plan(plan.image, job, noise) for plan, noise in zip(plans, noises, strict=True)]
+        timed: Callable[..., float] = cache(_seconds_per_megapixel)
+        seconds = sum(
+            timed(plan.stages, 3 if plan.image.colour else 1)
+            * megapixels(plan.image, whole(plan.image))
+            / min(plan.workers, plan.tile_count, core_count())
+            for plan in plans
+        )
     description = describe_job(source, job, plans, noises, target.path, list(map(redact, warnings)))
     return description | {"expected_seconds": float(f"{seconds:.2g}")}
 
@@ -61,6 +62,11 @@ def format_info(info: dict[str, Any]) -> str:
                 else model.describe(),
             ),
             *(("Check", text) for text in [describe_checks(model)] if text),
+            *(
+                ("Across", "{axes}: {reason}".format(**across))
+                for across in [image["across"]]
+                if across["reason"]
+            ),
             ("Regions", f"{plan['regions']} of {_by(plan['region'])}, with a halo of {plan['halo']} px"),
             ("Tiles", f"up to {plan['tile']} px a side, {plan['workers']} at a time"),
         ]
@@ -82,16 +88,19 @@ def _by(shape: list[int]) -> str:
     return " × ".join(map(str, shape))
 
 
-def _seconds_per_megapixel(stages: tuple[Stage, ...], channels: int) -> float:
+def _seconds_per_megapixel(stages: tuple[Stage | StackStage, ...], channels: int) -> float:
     """Time the stages on noise, since any one crop of the image may be blank."""
-    seconds = 0.0
-    for number, stage in enumerate(stages):
-        for side in (8, _TRIAL_SIDE):  # The first call loads the kernels.
-            padded = side + 2 * stage.halo
-            noisy = np.random.default_rng(0).standard_normal((channels, padded, padded), np.float32)
-            tile = Tile(range(side), range(side), (side, side))
+    seconds, noise = 0.0, StackNoise(np.ones((channels, 1, 1)))
+    for number, stage in enumerate(map(for_stacks, stages)):
+        # The first call loads the kernels.
+        for depth, side in (
+            ((4, 8), (16, _TRIAL_SIDE // 2)) if stage.depth_halo else ((1, 8), (1, _TRIAL_SIDE))
+        ):
+            tile = Tile(range(side), range(side), (side, side), range(depth, 2 * depth), 3 * depth)
+            shape = channels, len(tile.planes_within(stage.depth_halo)), *[side + 2 * stage.halo] * 2
+            noisy = np.random.default_rng(0).standard_normal(shape, np.float32)
             previous = noisy / np.float32(8) if number else None
             started = time.perf_counter()
-            stage(noisy, previous, tile, np.ones((channels, 1, 1)))
-        seconds += time.perf_counter() - started
-    return seconds / (_TRIAL_SIDE**2 / 1e6)
+            stage.on_stack(noisy, previous, tile, noise)
+        seconds += (time.perf_counter() - started) / (depth * side**2 / 1e6)
+    return seconds

@@ -1,7 +1,7 @@
 """The methods and their parameters, as the `methods` command lists them."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import Field, fields
 from typing import Any
 
@@ -19,7 +19,9 @@ def list_methods(only: str | None = None) -> list[_Entry]:
         {
             "name": name,
             "summary": method.summary,
-            "parameters": {declared.name: _describe(declared) for declared in fields(method)},
+            "parameters": {
+                declared.name: _describe(declared, method.presets["default"]) for declared in fields(method)
+            },
             "presets": {preset: dict(values) for preset, values in method.presets.items()},
         }
         for name, method in METHODS.items()
@@ -50,7 +52,7 @@ def _parameters(method: _Entry, earlier: Sequence[_Entry]) -> str:
             allowed = ", ".join(map(str, values)) if values else "{minimum:g} to {maximum:g}".format(**about)
             lines.append(_row(f"  {name}={about['default']}", 32, f"{about['summary']} [{allowed}]"))
     for preset, values in method["presets"].items():
-        if values:
+        if values and preset != "default":
             lines.append(_row(f"  --preset {preset}", 32, " ".join(f"{k}={v}" for k, v in values.items())))
     return "\n".join(lines)
 
@@ -70,8 +72,12 @@ def _row(label: str, column: int, text: str) -> str:
     )
 
 
-def _describe(declared: "Field[Any]") -> dict[str, Any]:
+def _describe(declared: "Field[Any]", preset: Mapping[str, Any]) -> dict[str, Any]:
     allowed = declared.metadata["allowed"]
     interval = declared.type is float or (isinstance(allowed, range) and allowed.step == 1)
     limits = {"minimum": allowed[0], "maximum": allowed[-1]} if interval else {"values": list(allowed)}
-    return {"default": declared.default, "summary": declared.metadata["summary"], **limits}
+    return {
+        "default": preset.get(declared.name, declared.default),
+        "summary": declared.metadata["summary"],
+        **limits,
+    }

@@ -62,13 +62,17 @@ class Spool:
     def __init__(self, shape: tuple[int, int, int], dtype: np.dtype[Any], capacity: int) -> None:
         self._dtype = dtype
         self._slot_bytes = shape[0] * shape[1] * shape[2] * dtype.itemsize
-        # The count is bounded too, as each slot has an entry in memory.
-        self._slots = min(max(2, capacity // self._slot_bytes), 2**16)
+        self._slots = 2
+        self.make_room(capacity)
         self._kept: OrderedDict[Hashable, tuple[int, int, int]] = OrderedDict()
         self._file: IO[bytes] | None = None
         self._full = False
         self._lock = threading.Lock()
         self._decoding = [threading.Lock() for _ in range(64)]
+
+    def make_room(self, capacity: int) -> None:
+        """For so many bytes. The count of slots is bounded too, as each has an entry in memory."""
+        self._slots = min(max(self._slots, capacity // self._slot_bytes), 2**16)
 
     def read(self, key: Hashable, decode: Callable[[], NDArray[Any]], window: Box) -> NDArray[Any]:
         """A window of the segment `key`, which `decode` gives whole if it is not kept."""

@@ -26,6 +26,11 @@ def plane_shape(image: Image) -> tuple[int, int]:
     return image.shape[image.axes.index("Y")], image.shape[image.axes.index("X")]
 
 
+def is_thin(image: Image) -> bool:
+    """A plane of so few rows or columns holds no whole patch."""
+    return min(plane_shape(image)) < 8
+
+
 def whole(image: Image) -> Box:
     return tuple(slice(0, length) for length in image.shape)
 
@@ -99,13 +104,6 @@ def from_planes(image: Image, planes: NDArray[Any], box: Box) -> NDArray[Any]:
     """Undo `to_planes`."""
     order = _plane_order(image)
     return planes.reshape([box[axis].stop - box[axis].start for axis in order]).transpose(np.argsort(order))
-
-
-def empty_planes(image: Image, shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
-    """(planes, channels, y, x). If the image interleaves its channels, so does the memory of this."""
-    if image.axes[-1] not in "CS":
-        return np.empty(shape, dtype)
-    return np.moveaxis(np.empty((shape[0], *shape[2:], shape[1]), dtype), -1, 1)
 
 
 def read_stored(image: Image, box: Box) -> tuple[NDArray[Any], NDArray[np.bool_] | None]:

@@ -9,6 +9,7 @@ from pipeline.schedule.plan import Plan
 
 _FEW_STEPS = 10
 """Rounding an even area moves it by up to half a step, which below this level is 5% or more."""
+_MOST_WASTE = 4
 
 
 def cautions(plans: Sequence[Plan], noises: Sequence[NoiseModel], job: Job) -> list[str]:
@@ -23,5 +24,10 @@ def _for_image(plan: Plan, noise: NoiseModel, job: Job) -> Iterator[str]:
         yield (
             f"The signal or the noise spans only a few steps of {plan.dtype}, so rounding the result will "
             "lose faint detail and can shift the brightness. --dtype float32 keeps both."
+        )
+    if job.memory and plan.across and plan.waste > _MOST_WASTE:
+        yield (
+            f"Within this --memory, regions are so small that each pixel is denoised about "
+            f"{plan.waste:.0f} times. Give more, or --across none, for a faster run."
         )
     yield from plan.image.assumptions

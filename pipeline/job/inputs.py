@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from engine.across import Across
 from engine.noise import NoiseModel
 from pipeline.formats import open_source
 from pipeline.image import Image, Source
@@ -9,7 +10,9 @@ from pipeline.image.guesses import with_guesses
 from pipeline.job.file import ESTIMATES
 from pipeline.job.settings import Job
 from pipeline.noise import find_noise
+from pipeline.noise.across import check_axes, choose_across, has_neighbours
 from pipeline.noise.model_file import load_model
+from pipeline.noise.neighbours import without_texture
 from pipeline.repair import repaired, unfilled
 from pipeline.repair.hints import hints
 from pipeline.schedule.plan import Plan, make_plan
@@ -44,8 +47,22 @@ def with_hints(image: Image, job: Job) -> Image:
 
 
 def plan_for(image: Image, job: Job) -> Plan:
+    """Before the noise is known. `make_plan` of its image with the noise gives the plan that is run."""
+    check_axes(image, job.across)
     return make_plan(repaired(image, job.repair, job.dtype), job)
 
 
 def measure_noise(image: Image, job: Job, threads: int = 1) -> NoiseModel:
-    return find_noise(unfilled(image), sigma=job.sigma, noise=job.noise, threads=threads)
+    """With the choice of the axes whose neighbours help."""
+    image = unfilled(image)
+    noise = find_noise(image, sigma=job.sigma, noise=job.noise, threads=threads)
+    if job.across == "none":
+        return replace(noise, across=Across())
+    if job.sigma is None and job.noise in ESTIMATES:
+        noise = without_texture(image, noise)
+    if not job.denoiser.stack_stages(2):
+        return replace(
+            noise,
+            across=Across(reason=f"{job.method}, as it is set, stays within a plane" * has_neighbours(image)),
+        )
+    return replace(noise, across=choose_across(image, noise, job.across, is_white=job.sigma is not None))

@@ -1,9 +1,10 @@
 """The facts of a job as JSON values: what `info` prints, and what a run reports and stores in its output."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, NamedTuple
 
+from engine.across import Across
 from engine.noise import NoiseModel
 from pipeline.image import Image, Source
 from pipeline.image.planes import channel_count, megapixels, whole
@@ -72,12 +73,14 @@ def _describe_image(stored: Image, plan: Plan, noise: NoiseModel, job: Job) -> d
         "axes": plan.image.axes,
         "input_dtype": stored.dtype.name,
         "dtype": plan.dtype.name,
-        "noise": noise.to_dict(),
+        "noise": replace(noise, across=Across()).to_dict(),
+        "across": {"axes": noise.across.axes, "reason": noise.across.reason},
         "noiseless_channels": noiseless,
         "passed_through": len(noiseless) == channel_count(plan.image) and not job.repair,
         "plan": {
             "tile": plan.tile,
-            "halo": treatment.settle(plan).reach,
+            "halo": plan.reach.rows,
+            "depth_halo": plan.reach.planes,
             "region": list(map(min, plan.region, plan.image.shape)),
             "regions": plan.region_count,
             "regions_in_flight": plan.regions_in_flight,

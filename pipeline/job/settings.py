@@ -59,6 +59,7 @@ class Job(BaseModel):
     sigma: Annotated[tuple[_Level, ...], Field(min_length=1)] | None = None
     noise: str | InstanceOf[NoiseModel] = "auto"
     strength: Annotated[_Level, Field(gt=0)] = 1.0
+    across: str = "auto"
     repair: tuple[Literal["gaps", "hot-pixels", "stripes"], ...] = ()
     dtype: str | None = None
     axes: str | None = None
@@ -103,6 +104,22 @@ class Job(BaseModel):
             else value
         )
 
+    @field_validator("across")
+    @classmethod
+    def _axis_letters(cls, value: str) -> str:
+        if (word := value.strip().lower()) in ("auto", "none"):
+            return word
+        letters = re.sub(r"[\s,]", "", value.upper())
+        if (
+            not re.fullmatch("[A-WZ]{1,3}", letters)
+            or len(set(letters)) < len(letters)
+            or word in ("no", "off", "yes")
+        ):
+            raise ValueError(
+                "it must be auto, none, or the letters of axes other than Y and X, such as Z or TC"
+            )
+        return "".join(sorted(letters))
+
     @field_validator("dtype", mode="before")
     @classmethod
     def _dtype_name(cls, value: Any) -> Any:
@@ -123,8 +140,7 @@ class Job(BaseModel):
 
     @property
     def denoiser(self) -> Method:
-        method = METHODS[self.method]
-        return method(**{**method.presets[self.preset], **self.parameters})
+        return METHODS[self.method].from_preset(self.preset, self.parameters)
 
 
 def make_job(config: str | os.PathLike[str] | None = None, **settings: Any) -> Job:
@@ -152,6 +168,11 @@ def make_job(config: str | os.PathLike[str] | None = None, **settings: Any) -> J
         _ = job.denoiser
     except ValueError as error:
         raise InputError(f"For {job.method}, {str(error).rstrip('.')}.") from None
+    if job.across not in ("auto", "none") and not job.denoiser.stack_stages(2):
+        raise InputError(
+            f"{job.method}, as it is set, stays within a plane. "
+            "Leave out --across, or use a preset of bm3d or nlm."
+        )
     return job
 
 

@@ -6,13 +6,24 @@ from typing import Any, Literal
 from pydantic import BaseModel
 
 from pipeline.errors import InputError
+from pipeline.job.settings import Job
 from pipeline.storage import Place
 
 RECORD = "resume.json"
 _FORMAT_VERSION = 1
 
-PIXELS_VERSION = 1
+PIXELS_VERSION = 2
 """Raise it with any change to the pixels that a job gives, or to the shapes of its chunks and shards."""
+
+
+def as_of(job: Job, pixels_version: int) -> Job:
+    """The job that gives an earlier version's pixels, so that an output which that began is finished alike.
+
+    The noise model in its record already says that planes and bands stay apart.
+    """
+    if pixels_version == 1 and job.method == "bm3d":
+        return job.model_copy(update={"parameters": job.parameters | {"shrinkage": "plain"}})
+    return job
 
 
 class ResumeRecord(BaseModel):

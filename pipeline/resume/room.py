@@ -13,7 +13,6 @@ from engine.noise import NoiseModel
 from pipeline.errors import InputError
 from pipeline.image.planes import channel_axes
 from pipeline.job.settings import Job
-from pipeline.schedule.grid import shard_shape
 from pipeline.schedule.regions import denoise_box
 from pipeline.schedule.staging import Staged
 from pipeline.schedule.treatment import Treatment
@@ -82,7 +81,7 @@ def _ratios(work: _Work, weights: NDArray[np.float64], strength: float) -> NDArr
         work, random.multinomial(_CROPS, weights / weights.sum()), strict=True
     ):
         image = staged.plan.image
-        shard, treatment = np.array(shard_shape(image)), Treatment(image, noise, strength)
+        shard, treatment = np.array(staged.plan.shard), Treatment(image, noise, strength)
         crop = np.array([_CROP_SIDE if axis in "YX" else 1 for axis in image.axes])
         crop[list(channel_axes(image))] = shard[list(channel_axes(image))]
         corners = np.argwhere(~done | done.all()) * shard

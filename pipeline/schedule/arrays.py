@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from pipeline.errors import InputError
 from pipeline.image import Box, Image
 from pipeline.image.overrides import with_axes, with_nodata
-from pipeline.schedule.grid import box_shape, cut, widen
+from pipeline.schedule.grid import box_shape, cut
 from pipeline.schedule.plan import Plan
 from pipeline.schedule.regions import denoise_box, denoise_regions
 from pipeline.schedule.treatment import Treatment
@@ -23,6 +23,7 @@ _STACK_AXES = "ABDEFGHIJKLMNOPQRUVWTZ"
 
 _SMALLEST_BLOCK = 256
 """A dask array's own chunks serve as regions down to this side. Smaller ones would be mostly halo."""
+_FEWEST_PLANES = 48
 
 
 def as_array(array: Any) -> Any:
@@ -67,13 +68,17 @@ def denoise_numpy(array: Any, plan: Plan, treatment: Treatment) -> NDArray[Any]:
 
 def denoise_dask(array: da.Array, plan: Plan, treatment: Treatment) -> da.Array:
     """Each block is one region: it is given its rim, and its task runs the stages."""
-    chunks = list(array.chunks)
-    for position, (axis, length) in enumerate(zip(plan.image.axes, array.shape, strict=True)):
-        if axis in "CS" and (plan.image.colour or plan.image.alpha is not None):
+    chunks, reach = list(array.chunks), plan.along(plan.reach)
+    for position, (axis, length, rim) in enumerate(zip(plan.image.axes, array.shape, reach, strict=True)):
+        least = _SMALLEST_BLOCK if axis in "YX" else _FEWEST_PLANES
+        if axis in "CS" and (plan.image.colour or plan.image.alpha is not None or plan.across.bands):
             chunks[position] = (length,)
-        elif axis in "YX" and min(chunks[position]) < max(plan.reach, _SMALLEST_BLOCK):
-            side = max(*chunks[position], plan.tile, _SMALLEST_BLOCK)
-            chunks[position] = box_shape(tuple(cut(slice(0, length), side, plan.reach)))
+        elif rim and min(chunks[position]) < max(rim, least):
+            side = max(*chunks[position], plan.tile if axis in "YX" else 0, least)
+            chunks[position] = box_shape(tuple(cut(slice(0, length), side, rim)))
+        elif axis in "YX" and plan.across and max(chunks[position]) > 2 * plan.region[position]:
+            # Whole planes, joined in depth, would no longer fit in memory.
+            chunks[position] = box_shape(tuple(cut(slice(0, length), plan.region[position], rim)))
         else:
             chunks[position] = tuple(filter(None, chunks[position]))
     spans = [[slice(*edges) for edges in pairwise(accumulate(sizes, initial=0))] for sizes in chunks]
@@ -83,9 +88,7 @@ def denoise_dask(array: da.Array, plan: Plan, treatment: Treatment) -> da.Array:
     result = da.map_overlap(
         partial(_denoise_block, plan=replace(plan, image=image), treatment=treatment, spans=spans),
         array.rechunk(tuple(chunks)),
-        depth=tuple(
-            plan.reach * (axis in "YX" and len(n) > 1) for axis, n in zip(image.axes, chunks, strict=True)
-        ),
+        depth=tuple(rim * (len(sizes) > 1) for rim, sizes in zip(reach, chunks, strict=True)),
         boundary="none",
         trim=False,
         allow_rechunk=False,
@@ -106,7 +109,7 @@ def _denoise_block(
     block_id: tuple[int, ...],
 ) -> NDArray[Any]:
     box = tuple(along[index] for along, index in zip(spans, block_id, strict=True))
-    origin = tuple(span.start for span in widen(plan.image, box, plan.reach))
+    origin = tuple(span.start for span in plan.widened(box, plan.extent(box).grown(plan.reach)))
     valid = plan.image.valid and _Window(block, origin, _unmasked)
     image = replace(plan.image, pixels=_Window(block, origin), valid=valid)
     result = np.ascontiguousarray(denoise_box(replace(plan, image=image), treatment, box))

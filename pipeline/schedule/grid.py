@@ -2,8 +2,10 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import partial
 
+from engine.across import BAND_RUN, Across
 from pipeline.image import Box, Image
 from pipeline.image.planes import channel_axes
 
@@ -11,54 +13,84 @@ Shape = tuple[int, ...]
 
 _CHUNK_SIDE = 512
 _SHARD_SIDE = 1024
+_CROSSED_SIDE = 256
+"""Of both, where planes or bands are filtered together. Regions are then deep, so they must be narrow."""
+_SMALLEST_PART = 48
+_NONE = Across()
 
 
-def chunk_shape(image: Image) -> Shape:
+def chunk_shape(image: Image, across: Across = _NONE) -> Shape:
     """What a reader of the output decodes at once: part of one plane, or several planes if they are tiny."""
-    shape = [
-        min(n, _CHUNK_SIDE) if axis in "YX" else 1 for axis, n in zip(image.axes, image.shape, strict=True)
-    ]
+    side = _crossed_side(image, across) or _CHUNK_SIDE
+    shape = [min(n, side) if axis in "YX" else 1 for axis, n in zip(image.axes, image.shape, strict=True)]
     if image.colour:
         samples = channel_axes(image)[-1]
         shape[samples] = min(image.shape[samples], 4)
-    return _batched(image, tuple(shape), (_CHUNK_SIDE // 2) ** 2)
+    return _batched(image, across, tuple(shape), (_CHUNK_SIDE // 2) ** 2)
 
 
-def shard_shape(image: Image) -> Shape:
-    """One file of the output. It depends on the image alone, so that any schedule writes the same files."""
-    longest = _CHUNK_SIDE if _is_deep(image) else _SHARD_SIDE
+def shard_shape(image: Image, across: Across = _NONE) -> Shape:
+    """One file of the output. It does not depend on the schedule, so that any writes the same files."""
+    longest = _crossed_side(image, across) or (_CHUNK_SIDE if _is_deep(image) else _SHARD_SIDE)
     shape = tuple(
         round_up(min(length, longest), side) if axis in "YX" else side
-        for axis, length, side in zip(image.axes, image.shape, chunk_shape(image), strict=True)
+        for axis, length, side in zip(image.axes, image.shape, chunk_shape(image, across), strict=True)
     )
-    return _batched(image, shape, _SHARD_SIDE**2)
+    return _batched(image, across, shape, _SHARD_SIDE**2 // max(band_count(image, across) // 4, 1))
 
 
-def region_shapes(image: Image, tile: int) -> Iterator[Shape]:
+def region_shapes(image: Image, tile: int, across: Across = _NONE) -> Iterator[Shape]:
     """Ever larger boxes of whole shards, from the least that holds a tile up to the whole image."""
     y, x = image.axes.index("Y"), image.axes.index("X")
-    shape = list(shard_shape(image))
+    shape = list(shard_shape(image, across))
     for axis in () if _is_deep(image) else (y, x):
         shape[axis] = round_up(min(tile, image.shape[axis]), shape[axis])
+    for axis in channel_axes(image) if across.bands else ():
+        shape[axis] = round_up(min(image.shape[axis], BAND_RUN), shape[axis])
     yield tuple(shape)
-    # The planes and bands of one input chunk come first, because reading one of them decodes them all.
     others = _other_axes(image)
-    for axes, lengths in ((others, _depths(image)), ([x, y], image.shape), (others, image.shape)):
+    # The planes and bands of one input chunk come first, because reading one of them decodes them all.
+    turns = [(others, _depths(image)), ([x, y], image.shape), (others, image.shape)]
+    if across.axis:
+        turns.insert(0, ([x, y, image.axes.index(across.axis)], image.shape))
+
+    for axes, lengths in turns:
         while short := [axis for axis in axes if shape[axis] < lengths[axis]]:
-            shape[min(short, key=shape.__getitem__) if x in axes else short[0]] *= 2
+            shape[min(short, key=partial(_side, image, shape)) if x in axes else short[0]] *= 2
             yield tuple(shape)
+
+
+def part_shapes(image: Image, region: Shape, across: Across) -> Iterator[Shape]:
+    """Ever smaller parts of a region. Bands that are filtered together stay so."""
+    shape = list(map(min, region, image.shape))
+    axes = [axis for axis, letter in enumerate(image.axes) if letter in ("Y", "X", across.axis)]
+    while _side(image, shape, longest := max(axes, key=partial(_side, image, shape))) > _SMALLEST_PART:
+        shape[longest] = -(-shape[longest] // 2)
+        yield tuple(shape)
+
+
+def _side(image: Image, shape: Sequence[int], axis: int) -> int:
+    """Beside its rim, which is thinner across planes."""
+    return shape[axis] * (1 if image.axes[axis] in "YX" else 6)
+
+
+def band_count(image: Image, across: Across) -> int:
+    """The most channels that are filtered together."""
+    return max([3 if image.colour else 1, *(len(bands.channels) for bands in across.bands)])
+
+
+def _crossed_side(image: Image, across: Across) -> int | None:
+    if not across:
+        return None
+    return _CROSSED_SIDE // 2 if band_count(image, across) > (4 if across.axis else 32) else _CROSSED_SIDE
 
 
 def box_shape(box: Box) -> Shape:
     return tuple(span.stop - span.start for span in box)
 
 
-def widen(image: Image, box: Box, rim: int) -> Box:
-    """The box with a rim along Y and X, as far as the plane goes."""
-    return tuple(
-        slice(max(span.start - rim, 0), min(span.stop + rim, length)) if axis in "YX" else span
-        for axis, span, length in zip(image.axes, box, image.shape, strict=True)
-    )
+def relative(box: Box, outer: Box) -> Box:
+    return tuple(slice(s.start - at.start, s.stop - at.start) for s, at in zip(box, outer, strict=True))
 
 
 def cut(span: slice, most: int, least: int = 1) -> list[slice]:
@@ -99,9 +131,14 @@ def _other_axes(image: Image) -> list[int]:
     return sorted(others, key=lambda axis: (depths[axis] == 1, -axis))
 
 
-def _batched(image: Image, unit: Shape, samples: int) -> Shape:
+def _batched(image: Image, across: Across, unit: Shape, samples: int) -> Shape:
     """Whole multiples of `unit` along the axes other than Y and X, up to so many samples."""
-    shape = list(unit)
-    for axis in _other_axes(image):
-        shape[axis] *= max(min(samples // math.prod(shape), -(-image.shape[axis] // unit[axis])), 1)
+    shape, axes = list(unit), _other_axes(image)
+    if across:  # Which a region must span in any case.
+        crossed = [image.axes.index(across.axis)] if across.axis else channel_axes(image)
+        axes = [*crossed, *(axis for axis in axes if axis not in crossed and not across.axis)]
+    for axis in axes:
+        most = max(min(samples // math.prod(shape), -(-image.shape[axis] // unit[axis])), 1)
+        # A run of bands must be whole shards.
+        shape[axis] *= 1 << most.bit_length() - 1 if across and image.shape[axis] > BAND_RUN else most
     return tuple(shape)

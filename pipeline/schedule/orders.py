@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import engine
+from engine.bm3d.learned import WEIGHTS_FILE
 from engine.noise import NoiseModel
 from pipeline.errors import InputError
 from pipeline.formats import open_source
@@ -61,7 +62,8 @@ class Orders:
 def program_digest() -> str:
     """For a cluster to agree on. It is of the code itself, which changes without a new version number."""
     folders = Path(engine.__file__).parent, Path(__file__).parents[1]
-    return digest(file.read_text("utf-8") for folder in folders for file in sorted(folder.rglob("*.py")))
+    files = [*(file for folder in folders for file in sorted(folder.rglob("*.py"))), WEIGHTS_FILE]
+    return digest(file.read_text("utf-8") for file in files)
 
 
 def carry_out(program: str, order: bytes, box: Box) -> None:

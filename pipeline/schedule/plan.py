@@ -3,50 +3,61 @@
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from engine.across import BAND_RUN, Across
+from engine.across.events import KeepEvents
+from engine.across.spectra import KeepSpectra
 from engine.brightness import KeepBrightness
 from engine.gaps import FillGaps
+from engine.noise import NoiseModel
 from engine.spots import KeepSpots
-from engine.stage import Stage
+from engine.stage import StackStage, Stage, for_stacks
 from pipeline.errors import InputError
 from pipeline.image import Box, Image, boxes
-from pipeline.image.planes import channel_axes, may_have_gaps, plane_shape, stack_axes
+from pipeline.image.planes import channel_axes, channels_in, is_thin, stack_axes
 from pipeline.job.settings import Job
 from pipeline.schedule.casting import output_dtype
-from pipeline.schedule.grid import Shape, box_shape, cut, read_depth, region_shapes, shard_shape
+from pipeline.schedule.extent import Extent, Halo
+from pipeline.schedule.grid import (
+    Shape,
+    band_count,
+    box_shape,
+    cut,
+    part_shapes,
+    read_depth,
+    region_shapes,
+    round_up,
+    shard_shape,
+)
 from pipeline.schedule.machine import core_count, memory_limit
+from pipeline.schedule.memory import PROGRAM_BYTES, projected
 
 _TILES = (1024, 512, 256)
 """Smaller tiles spend more on halos and on the graph, so they only serve to feed workers or save memory."""
-
-_THIN = 7
-"""A plane of so few rows or columns holds no whole patch, and a method may have other stages for it."""
+_CROSSING_TILES = (256, 128, 64)
+"""Those of tiles that hold many planes or bands."""
 
 _REGION_SIDE = 2048
 """Twice this would save 2% of the work on rims, and take four times the memory."""
 
-_PROGRAM_BYTES = 400_000_000
-"""Python, the libraries and the compiler, and what the noise sampler and the writers leave behind."""
-
-_HEAP_SLACK = 1.5
-"""The allocator keeps freed blocks for each thread, which over many regions adds up to this factor."""
-
-_GRAPH_BYTES = 100_000
-"""For each pass over a tile: its own task, and those that fetch its neighbours' edges."""
-
 _CHANNEL_ESTIMATE_BYTES = 60_000_000
 
 _DEFAULT_BYTES_PER_WORKER = 280_000_000
+_CROSSING_BYTES_PER_WORKER = 500_000_000
+
+
+_TILE_DEPTH = 64
 
 
 @dataclass(frozen=True)
 class Plan:
     image: Image
-    stages: tuple[Stage, ...]
+    stages: tuple[Stage | StackStage, ...]
     dtype: np.dtype[Any]
     """Of the output."""
     region: Shape
@@ -57,20 +68,69 @@ class Plan:
     """What takes the place of `stages`, if the planes are too thin for them."""
     mosaic: bool = False
     """Whether the stages run on every other row and column, and so reach twice as far."""
+    across: Across = field(default_factory=Across)
+    part: Shape | None = None
+    """Where even one shard with its rim would take too much memory, it is denoised in parts of this shape."""
 
-    @property
-    def passes(self) -> list[Stage]:
+    @cached_property
+    def passes(self) -> list[StackStage]:
         """The method's stages, and those around them that the pixels or the noise may call for."""
-        return [FillGaps(), *self.stages, *self.line_stages, KeepSpots(), KeepBrightness()]
+        crossing = [*[KeepEvents()] * bool(self.across.axis), *[KeepSpectra()] * bool(self.across.bands)]
+        stages: list[Any] = [FillGaps(), *self.stages, *self.line_stages, *crossing]
+        return list(map(for_stacks, [*stages, KeepSpots(), KeepBrightness()]))
 
     @property
-    def halos(self) -> list[int]:
-        return [stage.halo for stage in self.passes]
-
-    @property
-    def reach(self) -> int:
+    def reach(self) -> Halo:
         """How far from a pixel the input can affect it: the widest rim that is read around a region."""
-        return sum(self.halos) * (2 if self.mosaic else 1)
+        planes, rows, columns = Halo.of(self.passes)
+        return Halo(planes, *(side * (2 if self.mosaic else 1) for side in (rows, columns)))
+
+    def along(self, halo: Halo) -> Shape:
+        """A halo for each of the image's axes."""
+        sides = dict(zip((self.across.axis, "Y", "X"), halo, strict=True))
+        return tuple(sides.get(axis, 0) for axis in self.image.axes)
+
+    @property
+    def shard(self) -> Shape:
+        return shard_shape(self.image, self.across)
+
+    def extent(self, box: Box) -> Extent:
+        """A box's planes, rows and columns. If no axis is crossed, each plane is a stack of its own."""
+        axes = dict(zip(self.image.axes, zip(box, self.image.shape, strict=True), strict=True))
+        spans, lengths = zip(
+            *(axes.get(axis, (slice(0, 1), 1)) for axis in (self.across.axis, "Y", "X")), strict=True
+        )
+        return Extent(tuple(range(span.start, span.stop) for span in spans), lengths)
+
+    def widened(self, box: Box, extent: Extent) -> Box:
+        """The box with these planes, rows and columns in place of its own."""
+        spans = {
+            axis: slice(s.start, s.stop)
+            for axis, s in zip((self.across.axis, "Y", "X"), extent.spans, strict=True)
+        }
+        return tuple(spans.get(axis, span) for axis, span in zip(self.image.axes, box, strict=True))
+
+    def with_all_bands(self, box: Box) -> Box:
+        """The box with every band that is filtered together with one of its own."""
+        spans = list(box)
+        for axis in channel_axes(self.image) if self.across.bands else ():
+            stop = min(round_up(box[axis].stop, BAND_RUN), self.image.shape[axis])
+            spans[axis] = slice(box[axis].start // BAND_RUN * BAND_RUN, stop)
+        return tuple(spans)
+
+    @property
+    def first_part(self) -> Box:
+        """The largest box that is denoised at once."""
+        return next(boxes(self.image.shape, self.part or self.region))
+
+    @property
+    def waste(self) -> float:
+        """About how many times a pixel is denoised, as it lies in the rims of other regions."""
+        extent, rim = self.extent(self.first_part), Halo.of(self.passes[2:])
+        return math.prod(
+            min(side + 2 * by, n) / side
+            for side, by, n in zip(extent.shape, rim, extent.lengths, strict=True)
+        )
 
     def regions(self) -> Iterator[Box]:
         return boxes(self.image.shape, self.region)
@@ -79,20 +139,29 @@ class Plan:
     def region_count(self) -> int:
         return math.prod(-(-n // side) for n, side in zip(self.image.shape, self.region, strict=True))
 
-    def tiles(self, box: Box) -> tuple[list[slice], list[slice], list[slice]]:
-        """How a region is cut: into batches of its planes, and into rows and columns of the plane."""
-        rows, columns = (cut(box[self.image.axes.index(axis)], self.tile, max(self.halos)) for axis in "YX")
-        planes = math.prod(box_shape(box)[axis] for axis in stack_axes(self.image))
-        batch = max(self.tile**2 // math.prod(box_shape((rows[-1], columns[-1]))), 1)
-        return cut(slice(0, planes), batch), rows, columns
+    def tiles(self, box: Box) -> tuple[list[slice], ...]:
+        """How a region is cut: into batches of its stacks, and into planes, rows and columns."""
+        extent, widest = self.extent(box), Halo(*map(max, *(Halo.of([stage]) for stage in self.passes)))
+        sides = zip(
+            extent.spans, (min(self.tile // 4, _TILE_DEPTH) or 1, self.tile, self.tile), widest, strict=True
+        )
+        planes, rows, columns = (cut(slice(s.start, s.stop), most, least) for s, most, least in sides)
+        stacks = math.prod(box_shape(box)[axis] for axis in stack_axes(self.image)) // extent.shape[0]
+        # Small planes share a tile. With their halos, they fill up to twice its area.
+        depth, height, width = box_shape((planes[-1], rows[-1], columns[-1]))
+        samples = depth * (height + 2 * widest.rows) * (width + 2 * widest.columns)
+        batch = 2 * self.tile**2 // samples // math.ceil(band_count(self.image, self.across) / 3)
+        return cut(slice(0, stacks), batch or 1), planes, rows, columns
 
     def tiles_in(self, box: Box) -> int:
-        """Red, green and blue share a tile. Every other channel has its own."""
+        """Channels that are filtered together share a tile."""
         axes = channel_axes(self.image)
         channels = [box_shape(box)[axis] for axis in axes]
         if self.image.colour and box[axes[-1]].start == 0:
             channels[-1] -= 2
-        return math.prod(channels) * math.prod(map(len, self.tiles(box)))
+        held = set(channels_in(self.image, box)) if self.across.bands else set()
+        joined = sum(len(bands.channels) - 1 for bands in self.across.bands if bands.channels[0] in held)
+        return max(math.prod(channels) - joined, 1) * math.prod(map(len, self.tiles(box)))
 
     @property
     def tile_count(self) -> int:
@@ -110,84 +179,87 @@ class Plan:
     @property
     def memory(self) -> int:
         """The projected peak of the process, in bytes."""
-        regions, workers = min(self.regions_in_flight, self.region_count), min(self.workers, self.tile_count)
-        return _PROGRAM_BYTES + regions * self._region_bytes() + workers * self._tile_bytes()
+        return projected(self)
 
     @property
     def noise_threads(self) -> int:
         """How many channels can be measured at once, in the memory that the regions do not need yet."""
-        return min(self.workers, 1 + (self.memory - _PROGRAM_BYTES) // _CHANNEL_ESTIMATE_BYTES)
-
-    @property
-    def _stage_rim(self) -> int:
-        """What is left of the rim once the gaps are filled. Every stage's result has less."""
-        return sum(self.halos[1:])
-
-    def _region_bytes(self) -> int:
-        image = self.image
-
-        def samples(rim: int) -> int:
-            sides = zip(image.axes, self.region, image.shape, strict=True)
-            return math.prod(min(side + 2 * rim * (axis in "YX"), length) for axis, side, length in sides)
-
-        # The pixels as read and where they are valid, the noisy planes and an estimate, and the output.
-        held = samples(self.reach) * (image.dtype.itemsize + 2 * may_have_gaps(image))
-        held += samples(self._stage_rim) * 2 * 4 + samples(0) * self.dtype.itemsize
-        encoding = 2 * math.prod(shard_shape(image)) * self.dtype.itemsize
-        # Filling gaps is part of a task that is there anyway.
-        graph = self.tiles_in(next(self.regions())) * (len(self.passes) - 1) * _GRAPH_BYTES
-        return int(held * _HEAP_SLACK) + image.read_bytes + encoding + graph
-
-    def _tile_bytes(self) -> int:
-        channels, halo = 3 if self.image.colour else 1, max(self.halos)
-        side = max(self.tile, 2 * halo) + 2 * (self._stage_rim - self.stages[0].halo)
-        height, width = (min(side, self.image.shape[self.image.axes.index(axis)]) for axis in "YX")
-        working = max(stage.working_bytes(channels, height, width) for stage in self.passes)
-        # Two inputs, each joined with its neighbours' edges and then mirrored, and the search for flat areas.
-        samples = channels * max((height + 2 * halo) * (width + 2 * halo), min(self.tile, _TILES[0]) ** 2)
-        return working + samples * (4 * 4 + 4)
+        return min(self.workers, 1 + (self.memory - PROGRAM_BYTES) // _CHANNEL_ESTIMATE_BYTES)
 
 
-def make_plan(image: Image, job: Job) -> Plan:
-    """The fastest schedule that fits the memory bound. Raises InputError if none does."""
-    workers = job.workers or core_count()
+def make_plan(image: Image, job: Job, noise: NoiseModel | None = None) -> Plan:
+    """The fastest schedule that fits the memory bound. Raises InputError if none does.
+
+    Until the noise is known, planes and bands are taken to stay apart.
+    """
+    workers, across = job.workers or core_count(), noise.across if noise else Across()
     bound = job.memory or memory_limit()
-    wanted = job.memory or min(_PROGRAM_BYTES + max(workers, 2) * _DEFAULT_BYTES_PER_WORKER, bound)
-    dtype, stages = output_dtype(image, job.dtype), tuple(job.denoiser.stages())
-    lines = tuple(job.denoiser.line_stages()) if min(plane_shape(image)) <= _THIN else ()
-    plans = list(_schedules(Plan(image, stages, dtype, image.shape, _TILES[0], workers, 1, lines), job.tile))
+    each = _CROSSING_BYTES_PER_WORKER if across else _DEFAULT_BYTES_PER_WORKER
+    wanted = job.memory or min(PROGRAM_BYTES + max(workers, 2) * each, bound)
+    method = job.denoiser
+    stages = (
+        method.stack_stages(image.shape[image.axes.index(across.axis)]) if across.axis else method.stages()
+    )
+    lines = tuple(method.line_stages()) if is_thin(image) else ()
+    mosaic, dtype = bool(noise and noise.mosaic), output_dtype(image, job.dtype)
+    draft = Plan(image, tuple(stages), dtype, image.shape, _TILES[0], workers, 1, lines, mosaic, across)
+    plans = _schedules(draft, job.tile)
     # Unless the user set the bound, it is better to go past what is wanted than to leave cores idle.
-    busy = [plan for plan in plans if plan.workers == workers and plan.regions_in_flight > 1]
-    for candidates, limit in ((busy, wanted), (plans, bound)):
+    busy = [
+        plan
+        for plan in plans
+        if plan.workers == workers and not plan.part and (plan.regions_in_flight > 1 or across)
+    ]
+    for candidates, limit in ((busy, wanted), (plans, min(2 * wanted, bound)), (plans, bound)):
         if fitting := next((plan for plan in candidates if plan.memory <= limit), None):
             return fitting
     least = math.ceil(min(plan.memory for plan in plans) / 1e6)
     allowed = f"{bound / 1e6:.0f} MB" if bound >= 1e6 else f"{bound} bytes"
     cause = f"{'--memory allows' if job.memory else 'this machine has'} {allowed}"
     remedy = f"Give --memory {least}MB or more" if job.memory else "Run it where there is more memory"
-    if job.tile and job.tile != _TILES[-1]:
+    if job.tile and job.tile != (_CROSSING_TILES if across else _TILES)[-1]:
         remedy += ", or leave out --tile"
+    if across:
+        remedy += ", or give --across none"
     raise InputError(f"This job needs {least} MB, and {cause}. {remedy}.")
 
 
-def _schedules(draft: Plan, tile: int | None) -> Iterator[Plan]:
+def _schedules(draft: Plan, tile: int | None) -> list[Plan]:
     """Ways to run the image, the fastest first."""
-    image, workers = draft.image, draft.workers
+    workers, sides, found = draft.workers, _CROSSING_TILES if draft.across else _TILES, []
     while workers:
-        for side in [tile] if tile else _TILES:
-            plans = [replace(draft, region=r, tile=side, workers=workers) for r in _regions(image, side)]
-            if not tile and side != _TILES[-1] and workers > 1 and plans[-1].tile_count < 2 * workers:
+        for side in [tile] if tile else sides:
+            plans = [replace(draft, region=r, tile=side, workers=workers) for r in _regions(draft, side)]
+            if not tile and side != sides[-1] and workers > 1 and plans[-1].tile_count < 2 * workers:
                 continue
             for plan in reversed(plans):
                 # One region more than feeds the workers, so that reading and writing overlap with denoising.
-                feeding = -(-workers // min(plan.tiles_in(next(plan.regions())), 3))
-                yield replace(plan, regions_in_flight=feeding + 1)
-            yield replace(plans[0], regions_in_flight=1)
+                feeding = -(-workers // min(plan.tiles_in(plan.first_part), 3))
+                found += [
+                    replace(plan, regions_in_flight=feeding + more)
+                    for more in (1, 0)[: 1 + bool(draft.across)]
+                ]
+            found.append(replace(plans[0], regions_in_flight=1))
+            if draft.across:
+                parts = part_shapes(draft.image, plans[0].region, draft.across)
+                found += [replace(plans[0], regions_in_flight=1, part=part) for part in parts]
         workers = workers * 3 // 4
+    # Rims across planes or bands cost more than all else.
+    return sorted(found, key=_slowness) if draft.across else found
 
 
-def _regions(image: Image, tile: int) -> list[Shape]:
+def _slowness(plan: Plan) -> float:
+    _, *cuts = plan.tiles(plan.first_part)
+    seams = zip(box_shape(tuple(along[-1] for along in cuts)), Halo.of(plan.passes[1:2]), cuts, strict=True)
+    overlap = math.prod(1 + by / side * (len(along) > 1) for side, by, along in seams)
+    busy = min(plan.workers, plan.regions_in_flight * plan.tiles_in(plan.first_part))
+    return plan.waste * overlap / busy * (1.1 if plan.regions_in_flight == 1 else 1)
+
+
+def _regions(plan: Plan, tile: int) -> list[Shape]:
     """The shapes worth trying, the smallest first. Small tiles get small regions, which bounds the graph."""
-    most = min(_REGION_SIDE, 8 * tile) ** 2 * min(max(read_depth(image), 3 * image.colour), 4)
-    least, *larger = region_shapes(image, tile)
+    image = plan.image
+    depth = _TILE_DEPTH if plan.across else min(max(read_depth(image), 3 * image.colour), 4)
+    least, *larger = region_shapes(image, tile, plan.across)
+    most = min(_REGION_SIDE, 8 * tile) ** 2 * depth
     return [least, *(shape for shape in larger if math.prod(map(min, shape, image.shape)) <= most)]

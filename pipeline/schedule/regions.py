@@ -11,10 +11,9 @@ import dask.threaded
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.image import Box
-from pipeline.image.planes import from_planes
+from pipeline.image import Box, boxes
 from pipeline.schedule.chain import Chain
-from pipeline.schedule.grid import box_shape
+from pipeline.schedule.grid import box_shape, relative
 from pipeline.schedule.mosaic import sites
 from pipeline.schedule.plan import Plan
 from pipeline.schedule.treatment import Treatment
@@ -30,14 +29,23 @@ def denoise_box(plan: Plan, treatment: Treatment, box: Box, pool: Executor | Non
     """The result within a box, in the image's axis order. Without a pool, this thread does the work."""
     # Given a scheduler's name in place of the function, dask would import `distributed` to look for a client.
     scheduler = partial(dask.threaded.get, pool=pool) if pool else dask.get
-    if not treatment.settle(plan).mosaic:
-        return from_planes(plan.image, Chain(plan, treatment, box).compute(scheduler), box)
-    result = np.empty(box_shape(box), plan.dtype)
-    for site, part, places in sites(plan.image, box):
-        result[places] = from_planes(
-            site, Chain(replace(plan, image=site), treatment, part).compute(scheduler), part
-        )
-    return result
+    # Bands that are filtered together need each other.
+    wanted, box = box, plan.with_all_bands(box)
+    if plan.part:
+        result = np.empty(box_shape(box), plan.dtype)
+        for places in boxes(result.shape, plan.part):
+            part = tuple(
+                slice(at.start + span.start, at.start + span.stop)
+                for span, at in zip(places, box, strict=True)
+            )
+            result[places] = denoise_box(replace(plan, part=None), treatment, part, pool)
+    elif plan.mosaic:
+        result = np.empty(box_shape(box), plan.dtype)
+        for site, part, places in sites(plan.image, box):
+            result[places] = Chain(replace(plan, image=site), treatment, part).compute(scheduler)
+    else:
+        result = Chain(plan, treatment, box).compute(scheduler)
+    return result[relative(wanted, box)]
 
 
 def denoise_region(

@@ -16,7 +16,7 @@ from zarr.codecs import BloscCodec
 
 from pipeline.image import Box, boxes
 from pipeline.image.planes import megapixels, stored_nodata
-from pipeline.schedule.grid import box_shape, chunk_shape, shard_shape
+from pipeline.schedule.grid import box_shape, chunk_shape
 from pipeline.schedule.plan import Plan
 from pipeline.storage import Place
 
@@ -47,7 +47,7 @@ class Staged:
     def survey(self) -> NDArray[np.bool_]:
         """For each shard, whether it is done."""
         image = self.plan.image
-        done = np.zeros(-(-np.array(image.shape) // shard_shape(image)), bool)
+        done = np.zeros(-(-np.array(image.shape) // self.plan.shard), bool)
         for folder in (self.path, self.path.with_ending(_BLANK)):
             for key, _ in folder.walk():
                 if _SHARD_KEY.fullmatch(key):
@@ -57,16 +57,19 @@ class Staged:
     def pending(self, done: NDArray[np.bool_]) -> Iterator[Box]:
         """The plan's regions that are still to do. Of one that is partly done, each missing shard."""
         for region in self.plan.regions():
-            if not done[self._cells(region)].any():
+            if (shards := done[self._cells(region)]).all():
+                continue
+            # Where planes or bands are crossed, a shard by itself would take nearly as long as its region.
+            if not shards.any() or self.plan.across:
                 yield region
-            elif not done[self._cells(region)].all():
+            else:
                 yield from (shard for _, shard in self._shards(region) if not done[self._cells(shard)].all())
 
     def reused(self, done: NDArray[np.bool_]) -> tuple[int, float]:
         """How many of the plan's tiles are done, and how many megapixels."""
         tiles, pixels = 0, 0.0
         for region in self.plan.regions() if done.any() else ():
-            if (shards := done[self._cells(region)]).any():
+            if (shards := done[self._cells(region)]).all() or (shards.any() and not self.plan.across):
                 tiles += self.plan.tiles_in(region) * int(shards.sum()) // shards.size
                 parts = (shard for _, shard in self._shards(region) if done[self._cells(shard)].all())
                 pixels += sum(megapixels(self.plan.image, shard) for shard in parts)
@@ -74,12 +77,12 @@ class Staged:
 
     def _cells(self, box: Box) -> Box:
         """The box on the grid of shards."""
-        sides = zip(box, shard_shape(self.plan.image), strict=True)
+        sides = zip(box, self.plan.shard, strict=True)
         return tuple(slice(span.start // side, -(-span.stop // side)) for span, side in sides)
 
     def _shards(self, box: Box) -> Iterator[tuple[Box, Box]]:
         """Each shard of a box: within the box, and within the image."""
-        for part in boxes(box_shape(box), shard_shape(self.plan.image)):
+        for part in boxes(box_shape(box), self.plan.shard):
             spans = zip(part, box, strict=True)
             yield part, tuple(slice(at.start + span.start, at.start + span.stop) for span, at in spans)
 
@@ -91,8 +94,8 @@ class Staged:
             zarr.storage.MemoryStore(files),
             shape=image.shape,
             dtype=self.plan.dtype,
-            chunks=chunk_shape(image),
-            shards=shard_shape(image),
+            chunks=chunk_shape(image, self.plan.across),
+            shards=self.plan.shard,
             # On noisy uint16 this is four times as fast as Zarr's default, and smaller.
             compressors=BloscCodec(cname="lz4", clevel=5, shuffle="bitshuffle"),
             fill_value=0 if nodata is None else nodata,

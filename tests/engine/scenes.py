@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.signal
 
-from engine.stage import Tile
+from engine.stage import StackNoise, Tile
 
 
 def scene(shape, channels=1, seed=0):
@@ -37,3 +37,26 @@ def run(stage, noisy, previous=None, covariance=None, rows=None, columns=None):
 
     covariance = white(len(noisy)) if covariance is None else covariance
     return stage(haloed(noisy), None if previous is None else haloed(previous), tile, covariance)
+
+
+def drifting(shape, channels=1, seed=0):
+    """A stack, as (channels, planes, y, x), whose scene moves by a pixel from plane to plane."""
+    rng, (z, y, x) = np.random.default_rng(seed), np.indices(shape)
+    clean = [3 * np.sin(y / 3 + (x + z) / rng.uniform(2, 6)) + 5 * (x + z > y) for _ in range(channels)]
+    return (clean + rng.normal(size=(channels, *shape))).astype(np.float32)
+
+
+def run_stack(stage, noisy, previous=None, noise=None, spans=None):
+    """The same for some planes, rows and columns of a stack."""
+    (depth, *shape), halo = noisy.shape[1:], stage.halo
+    planes, rows, columns = spans or map(range, noisy.shape[1:])
+    tile = Tile(rows, columns, tuple(shape), planes, depth)
+
+    def haloed(stack):
+        padded = np.pad(
+            stack[:, tile.planes_within(stage.depth_halo)], [(0, 0), (0, 0), *[(halo, halo)] * 2], "symmetric"
+        )
+        return padded[..., rows.start : rows.stop + 2 * halo, columns.start : columns.stop + 2 * halo]
+
+    noise = noise or StackNoise(white(len(noisy)))
+    return stage.on_stack(haloed(noisy), None if previous is None else haloed(previous), tile, noise)

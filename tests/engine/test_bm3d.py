@@ -1,12 +1,13 @@
 import numpy as np
 import pytest
 
-from engine.bm3d.groups import ranked_offsets
+from engine.bm3d.groups import Window, ranked_offsets
 from engine.bm3d.matching import Guide, match
 from engine.bm3d.method import Bm3d, Bm3dPw
 from engine.bm3d.transforms import TRANSFORMS
-from tests.engine import naive
-from tests.engine.scenes import correlated, run, scene, white
+from engine.stage import StackNoise
+from tests.engine import naive, naive_learned
+from tests.engine.scenes import correlated, drifting, run, run_stack, scene, white
 
 
 @pytest.mark.parametrize(
@@ -34,20 +35,28 @@ def test_matching_finds_the_groups_of_an_exhaustive_search(step, size, radius):
     guide = (noisy + 3 * estimate) / 4
     rows, columns = (range(radius + 1, extent - radius - 7, step) for extent in guide.shape)
     handicap = np.random.default_rng(0).integers(0, 4, (2 * radius + 1,) * 2) / 32
-    groups = match(Guide(noisy, estimate, np.float32(0.25)), rows, columns, size, 1.375, handicap)
+    planes, references = Guide(noisy[None], estimate[None], np.float32(0.25)), (np.arange(1), rows, columns)
+    groups = match(planes, references, Window(radius), size, 1.375, handicap[None])
     for i, y in enumerate(rows):
         for j, x in enumerate(columns):
             wanted = naive.group(
                 guide, y, x, radius, size, 1.375, lambda *o: handicap[o[0] + radius, o[1] + radius]
             )
-            members = groups.members[i, j, : groups.sizes[i, j]]
+            members = groups.members[0, i, j, : groups.sizes[0, i, j]]
             np.testing.assert_array_equal(ranked_offsets(radius)[members] + np.array([y, x]), wanted)
 
 
 def test_matching_refuses_a_window_that_leaves_the_array():
-    plane = np.zeros((13, 14), np.float32)
+    plane = np.zeros((1, 13, 14), np.float32)
     with pytest.raises(ValueError, match="leaves the array"):
-        match(Guide(plane, plane, np.float32(1)), range(3, 4), range(3, 4), 8, 1, np.zeros((7, 7)))
+        match(
+            Guide(plane, plane, np.float32(1)),
+            (np.arange(1), range(3, 4), range(3, 4)),
+            Window(3),
+            8,
+            1,
+            np.zeros((1, 7, 7)),
+        )
 
 
 @pytest.mark.parametrize(
@@ -81,6 +90,43 @@ def assert_agrees_with_the_paper(method, covariance):
         assert np.quantile(error, 0.9) < 1e-5
         assert error.max() < 0.1
         previous = wanted.astype(np.float32)
+
+
+@pytest.mark.parametrize(
+    ("shape", "noise", "settings"),
+    [
+        ((1, 9, 135), StackNoise(correlated(3)), {"search_radius": 6}),
+        ((7, 5, 70), StackNoise(correlated(), (0.4, 0.2)), {"stack_radius": 3}),
+        ((3, 6, 9), StackNoise(white(2)), {"stack_radius": 2}),
+    ],
+)
+def test_learned_stages_agree_with_their_plain_statement(shape, noise, settings):
+    method, noisy, previous = (
+        Bm3d.from_preset("default", settings),
+        drifting(shape, len(noise.covariance)),
+        None,
+    )
+    for stage in method.stack_stages(shape[0]) if shape[0] > 1 else method.stages():
+        wanted = naive_learned.bm3d_stage(noisy, previous, noise, stage)
+        error = abs(run_stack(stage, noisy, previous, noise) - wanted)
+        assert np.quantile(error, 0.8) < 1e-4
+        assert error.max() < 0.1
+        previous = wanted.astype(np.float32)
+
+
+@pytest.mark.parametrize("preset", ["fast", "default"])
+def test_learned_shrinkage_keeps_whatever_is_far_above_the_noise(preset):
+    noisy, estimate = np.random.default_rng(0).normal(0, 3000, (1, 40, 40)).astype(np.float32), None
+    for stage in Bm3d.from_preset(preset, {}).stages():
+        estimate = run(stage, noisy, estimate)
+    np.testing.assert_allclose(estimate, noisy, atol=0.5)
+
+
+def test_a_parameter_of_the_papers_shrinkage_asks_for_it():
+    assert Bm3d.from_preset("default", {"hard_threshold": 3.0}).stages() == Bm3d(hard_threshold=3.0).stages()
+    assert Bm3d.from_preset("default", {"search_radius": 7}).shrinkage == "learned"
+    with pytest.raises(ValueError, match="hard_threshold needs shrinkage=plain"):
+        Bm3d.from_preset("default", {"hard_threshold": 3.0, "shrinkage": "learned"})
 
 
 @pytest.mark.parametrize(("radius", "step"), [(1, 8), (2, 7), (22, 8), (22, 5)])

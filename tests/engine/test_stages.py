@@ -17,7 +17,7 @@ every_method = pytest.mark.parametrize(("name", "preset"), SETTINGS)
 
 
 def stages(name, preset):
-    return METHODS[name](**METHODS[name].presets[preset]).stages()
+    return METHODS[name].from_preset(preset, {}).stages()
 
 
 @st.composite

@@ -96,9 +96,9 @@ def test_finite_input_gives_finite_output(method):
         assert np.isfinite(pipeline.denoise(image, method)).all()
 
 
-def test_each_plane_and_channel_is_denoised_alone():
+def test_across_none_denoises_each_plane_and_channel_alone():
     noisy = noisy_scene((3, 2, 40, 50))
-    options = {"noise": pipeline.estimate_noise(noisy, axes="ZCYX"), "axes": "ZCYX"}
+    options = {"noise": pipeline.estimate_noise(noisy, axes="ZCYX"), "axes": "ZCYX", "across": "none"}
     changed = noisy.copy()
     changed[1, 0] += 50
     differs = (pipeline.denoise(noisy, **options) != pipeline.denoise(changed, **options)).any(axis=(2, 3))

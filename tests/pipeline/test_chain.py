@@ -9,8 +9,10 @@ import zarr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from engine.across import Across
+from engine.across.events import KeepEvents
 from engine.gaps import FillGaps
-from engine.stage import Tile
+from engine.stage import EachPlane, Tile
 from pipeline.noise import find_noise
 from pipeline.schedule.arrays import array_image
 from pipeline.schedule.plan import Plan
@@ -18,6 +20,7 @@ from pipeline.schedule.regions import denoise_region, denoise_regions
 from pipeline.schedule.staging import Staged
 from pipeline.schedule.treatment import Treatment
 from pipeline.storage import parse
+from tests.engine.scenes import run_stack
 from tests.pipeline.scenes import noisy_scene
 
 
@@ -42,6 +45,30 @@ class Probe:
         )
 
     def working_bytes(self, channels, height, width):
+        return 0
+
+
+@dataclass(frozen=True)
+class StackProbe:
+    """The same along the planes."""
+
+    halo: int
+    depth_halo: int
+
+    def on_stack(self, noisy, previous, tile, noise):
+        held, (height, width), far = tile.planes_within(self.depth_halo), tile.shape, 2 * self.halo
+        assert noisy.shape[1:] == (len(held), height + far, width + far)
+        planes, other = np.array(tile.planes), noisy if previous is None else previous
+        before, after = (
+            (planes + by).clip(0, tile.depth - 1) - held.start for by in (-self.depth_halo, self.depth_halo)
+        )
+        return (
+            noisy[:, before, :height, :width]
+            + other[:, after, far:, far:] / 2
+            + (planes % 3 + 1).astype(np.float32)[:, None, None]
+        )
+
+    def working_bytes(self, channels, height, width, depth=1):
         return 0
 
 
@@ -92,6 +119,27 @@ def test_any_regions_and_tiles_give_the_whole_plane_result(shape, region, tile, 
         expected = plane if plane.size == 1 else np.where(np.isnan(plane), np.nan, expected)
         if np.isfinite(plane).sum() > 1 or plane.size == 1:
             assert np.array_equal(result, expected[0], equal_nan=True)
+
+
+@settings(max_examples=20)
+@given(st.permutations("TZCYX"), st.integers(2, 24), st.integers(1, 24), st.integers(8, 30), st.data())
+def test_any_regions_and_tiles_give_the_whole_stack_result(order, depth, region_depth, tile, data):
+    halos = data.draw(st.lists(st.tuples(st.integers(1, 6), st.integers(0, 4)), min_size=1, max_size=2))
+    stages, turn = [StackProbe(*halo) for halo in halos], ["TCZYX".index(axis) for axis in order]
+    array = noisy_scene((2, 2, depth, 20, 45), "float64")
+    array[np.random.default_rng(0).random(array.shape) < data.draw(st.sampled_from([0, 0.03]))] = np.nan
+    region = np.array([2, 2, region_depth, 20, 25])[turn]
+    plan, treatment = prepare(
+        array.transpose(turn), stages, tuple(region.tolist()), tile, axes="".join(order)
+    )
+    result = run(replace(plan, across=Across("Z")), treatment).transpose(np.argsort(turn))
+    noise = find_noise(plan.image, sigma=[8], noise="auto")
+    for time, channel in np.ndindex(2, 2):
+        stabiliser, stack = noise.stabiliser([channel], 1), array[time, channel][None]
+        noisy, previous = run_stack(EachPlane(FillGaps()), stabiliser.forward(stack)), None
+        for stage in (*stages, KeepEvents()):
+            previous = run_stack(stage, noisy, previous)
+        np.testing.assert_array_equal(result[time, channel], stabiliser.inverse(previous, stack)[0])
 
 
 @settings(max_examples=15)

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.lib.stride_tricks import sliding_window_view
 
-from engine.stage import Tile
+from engine.stage import EachPlane, StackNoise, Tile
 from pipeline.schedule.flat import estimate
 
 
@@ -28,5 +28,6 @@ def test_a_pixel_is_left_alone_exactly_where_all_it_sees_is_one_value(
         noisy[1, height] = previous[1, height] = 2
     windows = sliding_window_view(np.stack([noisy, previous]), (side, side), (2, 3))
     flat = (np.ptp(windows, axis=(0, 4, 5)) == 0).all(axis=0)
-    result = estimate(stage, noisy, previous, Tile(range(height), range(width), (height, width)), None)
+    tile = Tile(range(height), range(width), (height, width))
+    result = estimate(EachPlane(stage), [noisy[:, None], previous[:, None]], tile, StackNoise(None))[:, 0]
     assert np.array_equal(result, np.where(flat, noisy[:, halo:-halo, halo:-halo], -1))

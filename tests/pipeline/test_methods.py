@@ -18,7 +18,8 @@ def entry(name, **defaults):
 def test_one_method_is_listed_in_full(name):
     text = " ".join(format_methods(list_methods(name)).split())
     for declared in fields(METHODS[name]):
-        assert f"{declared.name}={declared.default} {declared.metadata['summary']}" in text
+        default = getattr(METHODS[name].from_preset("default", {}), declared.name)
+        assert f"{declared.name}={default} {declared.metadata['summary']}" in text
 
 
 def test_a_variant_explains_only_what_it_adds_and_keeps_its_own_defaults():

@@ -4,14 +4,15 @@ import numpy as np
 import pytest
 
 import pipeline
-from pipeline.resume.record import PIXELS_VERSION
+from pipeline.job.settings import make_job
+from pipeline.resume.record import PIXELS_VERSION, as_of
 
 NOISE = {
     "format_version": 1,
     "channels": [{"gain": 1, "read_noise": 2, "offset": 0, "correlation": [[1, 0.1]]}] * 3,
 }
 
-# What version 1 gives: the RMS of what is removed, and of the error that is left.
+# What each version changed: the RMS of what is removed, and of the error that is left.
 RECORDED = {
     1: {
         ("bm3d", "fast"): [7.7425, 2.2465],
@@ -26,22 +27,31 @@ RECORDED = {
         ("nlm-ribm", "default"): [7.2558, 3.5991],
         ("pnlm", "default"): [7.2014, 3.7487],
         ("nlm-svb", "default"): [7.1502, 3.746],
-    }
+    },
+    2: {
+        ("bm3d", "fast"): [0, 0],
+        ("bm3d", "default"): [0, 0],
+        ("bm3d", "best"): [0, 0],
+    },
 }
 
 
-def measure(method, preset):
+def measure(method, preset, version):
     y, x = np.indices((80, 90))
     clean = np.dstack([40 + 30 * np.sin(x / 5 + y / period) + 50 * (x > y) for period in (3, 7, 11)])
     draws = np.random.RandomState(0)  # The one stream that numpy promises never to change.
     noisy = draws.poisson(clean) + draws.normal(0, 2, clean.shape)
-    result = pipeline.denoise(noisy, method, preset=preset, noise=NOISE)
+    job = as_of(make_job(method=method, preset=preset), version)
+    result = pipeline.denoise(noisy, method, preset=preset, noise=NOISE, **job.parameters)
     return [np.sqrt(np.mean((result - other) ** 2)) for other in (noisy, clean)]
 
 
-@pytest.mark.parametrize(("method", "preset"), RECORDED[1])
-def test_results_change_only_with_the_version(method, preset):
-    wanted = RECORDED[PIXELS_VERSION][method, preset]
-    assert measure(method, preset) == pytest.approx(wanted, rel=3e-4), (
+@pytest.mark.parametrize(
+    ("version", "method", "preset"), [(version, *key) for version in RECORDED for key in RECORDED[version]]
+)
+def test_results_change_only_with_the_version_and_earlier_ones_can_still_be_made(version, method, preset):
+    assert max(RECORDED) == PIXELS_VERSION
+    wanted = RECORDED[version][method, preset]
+    assert measure(method, preset, version) == pytest.approx(wanted, rel=3e-4), (
         "If this is meant, raise PIXELS_VERSION."
     )

@@ -8,14 +8,20 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pipeline
+from engine.across import Across
+from engine.noise import NoiseModel
 from pipeline.errors import InputError
 from pipeline.formats import open_source
 from pipeline.image import Image
+from pipeline.job.inputs import measure_noise
 from pipeline.job.settings import make_job
-from pipeline.schedule.arrays import array_image
+from pipeline.schedule.arrays import array_image, denoise_numpy
 from pipeline.schedule.grid import chunk_shape, shard_shape
-from pipeline.schedule.plan import _PROGRAM_BYTES, make_plan
+from pipeline.schedule.memory import PROGRAM_BYTES
+from pipeline.schedule.plan import make_plan
+from pipeline.schedule.regions import denoise_box
 from pipeline.schedule.staging import Staged
+from pipeline.schedule.treatment import Treatment
 from pipeline.storage import parse
 
 
@@ -105,6 +111,15 @@ def test_channels_are_measured_at_once_only_where_there_is_memory_for_it():
     assert plan_of((8, 4096, 4096), "CYX", memory="450MB").noise_threads == 1
 
 
+@pytest.mark.parametrize("dtype", ["uint16", "float32"])
+def test_a_volume_fits_in_500_mb_and_takes_deep_regions_where_it_can(dtype):
+    image, noise = Image(None, (900, 9000, 9000), np.dtype(dtype), "ZYX"), NoiseModel((), across=Across("Z"))
+    tight, free = (make_plan(image, make_job(workers=2, memory=size), noise) for size in ("500MB", "3GB"))
+    assert tight.memory <= 500e6
+    assert free.waste < 2
+    assert not np.remainder([tight.region, free.region], tight.shard).any()
+
+
 def test_a_refusal_names_a_bound_that_works():
     with pytest.raises(InputError, match="--memory allows 50 MB") as refusal:
         plan_of((30000, 30000), "YX", memory="50MB")
@@ -130,4 +145,21 @@ def test_a_run_allocates_no_more_than_is_projected(shape, dtype, tile):
     result = pipeline.denoise(array, noise=noise, **options)
     peak = tracemalloc.get_traced_memory()[1] - result.nbytes
     tracemalloc.stop()
-    assert peak < make_plan(array_image(array, None, 0), make_job(**options)).memory - _PROGRAM_BYTES
+    assert peak < make_plan(array_image(array, None, 0), make_job(**options)).memory - PROGRAM_BYTES
+
+
+@pytest.mark.parametrize(
+    ("shape", "axes", "across"),
+    [((40, 150, 300), "ZYX", "Z"), ((12, 150, 300), "CYX", "C"), ((300, 40, 40), "ZYX", "none")],
+)
+def test_a_run_on_a_stack_allocates_no_more_than_is_projected(shape, axes, across):
+    array = np.random.default_rng(0).integers(0, 99, shape).astype("uint16")
+    job, image = make_job(workers=2, sigma=20, across=across), array_image(array, axes, 0)
+    plan = make_plan(image, job, noise := measure_noise(image, job))
+    treatment = Treatment(image, noise, 1)
+    denoise_box(plan, treatment, tuple(slice(0, 8) for _ in shape))
+    tracemalloc.start()
+    result = denoise_numpy(array, plan, treatment)
+    peak = tracemalloc.get_traced_memory()[1] - result.nbytes
+    tracemalloc.stop()
+    assert peak < plan.memory - PROGRAM_BYTES

@@ -17,13 +17,14 @@ import tifffile
 import zarr
 
 import pipeline
+from engine.across import Across
 from engine.nlm.method import Nlm
 from pipeline.errors import InputError, OutputClaimedError
 from pipeline.image.planes import read_stored
 from pipeline.job.progress import Progress
 from pipeline.job.settings import make_job
 from pipeline.run import denoise_images, find_noises, finish, output_state, prepare_run
-from pipeline.schedule import staging
+from pipeline.schedule import grid, staging
 from tests.pipeline.scenes import noisy_scene
 from tests.pipeline.shards import JOB, NOISY, SHARDS, denoise, expected, fail_after, read, writes
 
@@ -50,7 +51,7 @@ def test_after_a_failed_read_only_the_missing_regions_are_made(monkeypatch):
 
     monkeypatch.setattr("pipeline.schedule.plan._REGION_SIDE", 1)
     with monkeypatch.context() as patch:
-        patch.setattr("pipeline.schedule.chain.read_stored", failing)
+        patch.setattr("pipeline.schedule.region.read_stored", failing)
         first = writes(patch)
         with pytest.raises(OSError, match="Input/output"):
             denoise(tile=64)
@@ -251,10 +252,31 @@ def test_an_output_is_current_until_its_input_or_settings_change(output):
 def test_a_stack_in_deep_chunks_resumes_and_gives_the_pixels_of_a_flat_one():
     stack = noisy_scene((12, 40, 70), "uint16")
     zarr.create_array("in.zarr", data=stack, chunks=(10, 16, 16))
-    fail_after(4, input="in.zarr")
-    denoise(input="in.zarr")
+    fail_after(4, input="in.zarr", across="none")
+    denoise(input="in.zarr", across="none")
     assert zarr.open_array("out.zarr").shards == (4, 32, 32)
+    assert np.array_equal(read("out.zarr"), pipeline.denoise(stack, **JOB | {"across": "none"}))
+
+
+def test_a_stack_whose_planes_are_filtered_together_resumes(monkeypatch):
+    monkeypatch.setattr(grid, "_CROSSED_SIDE", 32)
+    tifffile.imwrite("in.tif", stack := noisy_scene((12, 40, 70), "uint16"))
+    fail_after(4)
+    assert denoise(tile=32)["across"]["axes"] == "Q"
     assert np.array_equal(read("out.zarr"), expected(stack))
+
+
+def test_what_the_first_release_began_is_finished_with_its_pixels(monkeypatch):
+    tifffile.imwrite("in.tif", stack := noisy_scene((3, 70, 70), "uint16"), photometric="minisblack")
+    job = {"output": "out.zarr", "sigma": 10}
+    with monkeypatch.context() as patch:
+        patch.setattr("pipeline.resume.workspace.PIXELS_VERSION", 1)
+        patch.setattr("pipeline.job.inputs.choose_across", lambda *_, **__: Across())
+        writes(patch, 4)
+        with pytest.raises(OSError, match="No space"):
+            pipeline.denoise_file("in.tif", **job)
+    assert pipeline.denoise_file("in.tif", **job)["tiles_reused"] > 0
+    assert np.array_equal(read("out.zarr"), pipeline.denoise(stack, sigma=10, shrinkage="plain"))
 
 
 def test_a_retuned_preset_neither_outdates_an_output_nor_passes_it_off_as_another(monkeypatch):

@@ -8,15 +8,14 @@ import pytest
 
 import pipeline
 from pipeline.noise.model_file import load_model
-from pipeline.resume.record import PIXELS_VERSION
 
 FOLDER = Path(__file__).parent / "v2"
 
-# For each PIXELS_VERSION and sample: the RMS of what is removed from each channel.
-RECORDED = {1: {"noise.json": [10.0701, 9.1902, 13.5952, 13.6335, 0.0], "mosaic.json": [12.3231]}}
+# For each sample: the RMS of what the paper's BM3D removes from each channel.
+RECORDED = {"noise.json": [10.0701, 9.1902, 13.5952, 13.6335, 0.0], "mosaic.json": [12.3231]}
 
 
-@pytest.mark.parametrize("name", RECORDED[1])
+@pytest.mark.parametrize("name", RECORDED)
 def test_a_noise_model_is_read_with_every_value(name):
     assert load_model(str(FOLDER / name)).to_dict() == json.loads((FOLDER / name).read_text())
 
@@ -27,12 +26,12 @@ def removed_by(name, channels):
     # The one stream that numpy promises never to change.
     noisy = clean + np.random.RandomState(0).normal(0, 14, (4, channels, 40, 50))
     noisy[:, 0, 30:34, 20:30] = -9999
-    result = pipeline.denoise(noisy, axes="ZCYX", noise=FOLDER / name)
+    result = pipeline.denoise(noisy, axes="ZCYX", noise=FOLDER / name, shrinkage="plain")
     return np.sqrt(np.mean((result - noisy) ** 2, axis=(0, 2, 3)))
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("name", RECORDED[1])
-def test_its_results_change_only_with_the_version_of_the_pixels(name):
-    wanted = RECORDED[PIXELS_VERSION][name]
+@pytest.mark.parametrize("name", RECORDED)
+def test_a_noise_model_keeps_its_meaning(name):
+    wanted = RECORDED[name]
     assert removed_by(name, len(wanted)) == pytest.approx(wanted, rel=3e-4)

@@ -12,6 +12,7 @@ from pipeline.image import Image
 from pipeline.image.planes import read_planes, to_planes
 from pipeline.job.inputs import measure_noise, plan_for
 from pipeline.job.settings import Job
+from pipeline.schedule.plan import make_plan
 from pipeline.schedule.regions import denoise_box
 from pipeline.schedule.treatment import Treatment
 
@@ -36,11 +37,13 @@ def try_jobs(image: Image, crop: Crop, jobs: Sequence[Job]) -> tuple[Values, lis
     valid = ~np.isnan(noisy)
     noises: dict[str, NoiseModel] = {}
     for job in jobs:
-        plan = plan_for(image, job.model_copy(update={"scheduler": None}))
-        if (told := repr((job.sigma, job.noise))) not in noises:
-            noises[told] = measure_noise(plan.image, job)
+        repaired = plan_for(image, job).image
+        if (
+            told := repr((job.sigma, job.noise, job.across, bool(job.denoiser.stack_stages(2))))
+        ) not in noises:
+            noises[told] = measure_noise(repaired, job)
         noise = noises[told]
-        result = denoise_box(plan, Treatment(image, noise, job.strength), crop.box)
+        result = denoise_box(make_plan(repaired, job, noise), Treatment(image, noise, job.strength), crop.box)
         denoised = np.where(valid, values(to_planes(image, result)), np.nan)
         rms = float(np.sqrt(np.mean((noisy - denoised)[valid] ** 2))) if valid.any() else 0.0
         trials.append(Trial(job, NoiseModel(tuple(noise.channels[c] for c in crop.shown)), denoised, rms))

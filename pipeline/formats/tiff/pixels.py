@@ -15,6 +15,7 @@ from pipeline.image import Box
 
 _SPOOLED_ROWS = 8192
 """Strips are wanted until the regions have passed them: a few rows of regions, with their halos."""
+_MOST_SPOOLED = 2**32
 
 
 class SeriesPixels:
@@ -50,6 +51,11 @@ class SeriesPixels:
         full = [next(spans) if size > 1 else slice(0, 1) for size in (*self._stack, *self._page_shape)]
         result = np.empty([span.stop - span.start for span in full], self._dtype)
         stack, window = full[:-5], full[-5:]
+        if (pages := math.prod(result.shape[:-5])) > 1:
+            # The regions beside a deep one want the same pages, and those behind it half of them.
+            self._spool.make_room(
+                min(3 * pages // 2 * math.prod(self._page_shape) * result.itemsize, _MOST_SPOOLED)
+            )
         for at in np.ndindex(result.shape[:-5] if result.size else (0,)):
             number = 0
             for size, span, step in zip(self._stack, stack, at, strict=True):

@@ -133,4 +133,4 @@ def test_related_colours_stay_together_under_correlated_noise():
         noisy = np.stack(
             [clean + 12 * gaussian(clean.shape, 0.8, 3 * seed + channel) for channel in range(3)]
         )
-        assert estimate_model(noisy[:, None], [(0, 1, 2)]).groups((0, 1, 2)) == [(0, 1, 2)]
+        assert estimate_model(noisy[:, None], [(0, 1, 2)]).groups([(0, 1, 2)]) == [(0, 1, 2)]

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import psutil
 from distributed import Client
@@ -17,6 +18,7 @@ from distributed import Client
 import pipeline
 from benchmarks import local_cluster, mosaic
 from benchmarks.digests import digest
+from pipeline.schedule import cluster
 
 _SMALL_SIDE = 4096
 
@@ -43,21 +45,38 @@ def _compare_speeds(folder: Path) -> None:
 
 def _measure_shares(folder: Path, side: int) -> None:
     """The difference between two sizes leaves out what a job costs once, such as finding the noise."""
-    gigabytes = (side**2 - _SMALL_SIDE**2) * 2 / 1e9
-    print("CPU seconds for each GB  workers  scheduler  command   the command's share")
+    gigabytes, waiting, ended = (side**2 - _SMALL_SIDE**2) * 2 / 1e9, 0.0, cluster.ended_on_cluster
+
+    def timed(*arguments: Any) -> Iterator[Any]:
+        nonlocal waiting
+        started = time.process_time()
+        yield from ended(*arguments)
+        waiting += time.process_time() - started
+
+    print("CPU seconds for each GB  in tasks    serial     share, at the preset fast")
     with _cluster(folder, 2) as (address, scheduler, workers):
 
         def spent() -> list[float]:
-            return [sum(map(_cpu_seconds, workers)), _cpu_seconds(scheduler), time.process_time()]
+            return [sum(map(_cpu_seconds, workers)), time.process_time() - waiting]
 
         for suffix in (".zarr", ".ome.zarr", ".ome.tif"):
             marks = [spent()]
             for name in ("small", "in"):
-                output = folder / f"{name}.out{suffix}"
-                pipeline.denoise_file(folder / f"{name}.tif", output, scheduler=address)
+                paths = folder / f"{name}.tif", folder / f"{name}.out{suffix}"
+                with patch.object(cluster, "ended_on_cluster", timed):
+                    pipeline.denoise_file(*paths, preset="fast", scheduler=address)
                 marks.append(spent())
-            costs = [((c - b) - (b - a)) / gigabytes for a, b, c in zip(*marks, strict=True)]
-            print(f"{suffix:22}", *(f"{cost:9.2f}" for cost in costs), f"{costs[-1] / sum(costs):9.1%}")
+            tasks, serial = (((c - b) - (b - a)) / gigabytes for a, b, c in zip(*marks, strict=True))
+            print(f"{suffix:23} {tasks:9.2f} {serial:9.2f} {serial / (tasks + serial):9.1%}")
+        with Client(address, set_as_default=False) as client:
+            before = time.process_time(), _cpu_seconds(scheduler)
+            list(cluster.run_on_cluster(client, "benchmarks.cluster", iter([(b"", (), 0)] * 1000), print))
+            own, schedulers = time.process_time() - before[0], _cpu_seconds(scheduler) - before[1]
+    print(f"Handing out a task takes the command {own:.1f} ms, and the scheduler {schedulers:.1f} ms.")
+
+
+def carry_out(*arguments: Any) -> None:
+    """An empty task."""
 
 
 def _cpu_seconds(process: Any) -> float:
@@ -74,13 +93,17 @@ def _cluster(folder: Path, count: int) -> Iterator[tuple[str, Any, list[Any]]]:
         with Client(address, set_as_default=False) as client:
             client.wait_for_workers(count, timeout=120)
             client.run(_warm_up)
-        pipeline.denoise_file(folder / "warm.tif", overwrite=True, scheduler=address)
+        for suffix in (".ome.zarr", ".ome.tif"):  # The writers are imported on first use.
+            pipeline.denoise_file(
+                folder / "warm.tif", folder / f"warm{suffix}", overwrite=True, scheduler=address
+            )
         yield address, scheduler, workers
 
 
 def _warm_up() -> None:
     """A worker imports the program and loads its kernels once, however many jobs follow."""
-    pipeline.denoise(mosaic.noisy_tile(0, 0), workers=1)
+    for preset in (None, "fast"):
+        pipeline.denoise(mosaic.noisy_tile(0, 0), preset=preset, workers=1)
 
 
 def main() -> None:
@@ -93,7 +116,7 @@ def main() -> None:
         folder = Path(name).resolve()
         for stem, side in {"in": options.side, "small": _SMALL_SIDE, "warm": mosaic.SIDE}.items():
             mosaic.write_tiled(folder / f"{stem}.tif", side)
-        pipeline.denoise_file(folder / "warm.tif")  # The kernels are compiled once, for all.
+        _warm_up()  # The kernels are compiled once, for all.
         if options.only != "shares":
             _compare_speeds(folder)
         if options.only != "speeds":

@@ -51,10 +51,7 @@ class Value:
         mine, theirs = self._paired(other)
         for product, addend in ((other, mine), (self, theirs)):
             if isinstance(product, Value) and product._factors:
-                kind = ir.FunctionType(addend.type, [addend.type] * 3)
-                name = f"llvm.fmuladd.v{addend.type.count}f32"
-                fused = cgutils.get_or_insert_function(self._builder.module, kind, name)
-                return self._new(self._builder.call(fused, [*product._factors, addend]))
+                return self._intrinsic("fmuladd", *product._factors, addend)
         return self._arithmetic("add", other)
 
     def __sub__(self, other: Value | float) -> Value:
@@ -93,6 +90,9 @@ class Value:
     def minimum(self, other: Value | float) -> Value:
         mine, theirs = map(self._new, self._paired(other))
         return mine.where(theirs > mine, theirs)
+
+    def root(self) -> Value:
+        return self._intrinsic("sqrt", self._value)
 
     def full(self, number: float) -> Value:
         """`number` in every lane of a value like this one."""
@@ -137,6 +137,12 @@ class Value:
 
     def _new(self, value: ir.Value) -> Value:
         return Value(self._builder, value)
+
+    def _intrinsic(self, name: str, *vectors: ir.Value) -> Value:
+        kind, module = vectors[0].type, self._builder.module
+        shape = ir.FunctionType(kind, [kind] * len(vectors))
+        function = cgutils.get_or_insert_function(module, shape, f"llvm.{name}.v{kind.count}f32")
+        return self._new(self._builder.call(function, vectors))
 
     def _arithmetic(self, name: str, other: Value | float) -> Value:
         instruction = getattr(self._builder, "f" + name if self._is_float else name)

@@ -23,7 +23,7 @@ from engine.bm3d.aggregation import (
 )
 from engine.bm3d.groups import AREA, PATCH, Groups, Window, ranked_steps
 from engine.bm3d.learned import Learned, shrink_learned
-from engine.bm3d.shrinkage import Group, Hard, Spectrum, Wiener, shrink
+from engine.bm3d.shrinkage import Group, Hard, Sigmoid, Spectrum, Wiener, shrink
 from engine.bm3d.transforms import TRANSFORMS
 from engine.jit import bare_kernel, inlined, unsigned
 from engine.simd import Array, Buffer, Value, aligned_zeros, transpose, unrolled
@@ -36,7 +36,7 @@ class Filter(NamedTuple):
     transform: str
     group_transform: str
     spectrum: Spectrum
-    law: Hard | Wiener | Learned
+    law: Hard | Sigmoid | Wiener | Learned
 
 
 class _Strip(NamedTuple):

@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from engine.simd import Array
+from engine.simd import Array, Buffer, Value, add_up, unrolled
 
 PATCH = 8
 AREA = PATCH * PATCH
+LARGEST_GROUP = 32
 LARGEST_RADIUS = 22  # a larger one would take another bit of the distance for the rank, in matching's keys
 
 
@@ -51,3 +52,12 @@ def ranked_steps(window: Window) -> NDArray[np.intp]:
     """The search window's (dz, dy, dx), nearest first."""
     spans = (range(-reach, reach + 1) for reach in (window.depth_radius, window.radius, window.radius))
     return np.array(sorted(product(*spans), key=lambda offset: math.hypot(*offset)))
+
+
+@unrolled
+def patch_distance(plane: Buffer, a: int, b: int, stride: int) -> Value:
+    """The sum of squared differences between the patches with these corners."""
+    differences = [
+        plane.load(a + stride * y, PATCH) - plane.load(b + stride * y, PATCH) for y in range(PATCH)
+    ]
+    return add_up([d * d for d in differences]).total()

@@ -30,7 +30,7 @@ BUCKETS = 8
 """For each member of a group, in a quick search."""
 STEPS = 8
 """In one σ, in a quick search. Pixels wrap around after 8192σ, which can at worst make a poor match."""
-_RANK_MASK = 2 ** ((2 * LARGEST_RADIUS + 1) ** 2).bit_length() - 1
+RANK_MASK = 2 ** ((2 * LARGEST_RADIUS + 1) ** 2).bit_length() - 1
 _WORST_KEY = int(np.iinfo(np.int32).max)
 _PHASE = whole_vectors(LANES + 2 * LARGEST_RADIUS // CELL + 1)
 """Room for every fourth pixel of a row of a band: the cells of the lanes, and their search windows."""
@@ -43,6 +43,9 @@ class Guide(NamedTuple):
     noisy: Array
     estimate: Array
     noisy_share: np.float32
+
+    def mixed(self) -> Array:
+        return self.estimate + (self.noisy - self.estimate) * self.noisy_share
 
 
 class _Lattice(NamedTuple):
@@ -117,7 +120,7 @@ def match(
         aligned_zeros((buckets // batch, batch, LANES), np.int32),
         aligned_zeros((batch, LANES), np.int32),
     )
-    limit = int(np.float32(threshold * unit).view(np.int32)) | _RANK_MASK
+    limit = int(np.float32(threshold * unit).view(np.int32)) | RANK_MASK
     # Any grid is made of parts that each lie on a lattice of cells. A step of 4 is one whole lattice.
     parts = CELL // math.gcd(rows.step, CELL)
     skip = rows.step * parts // CELL
@@ -219,7 +222,7 @@ def _mixed(guide: Guide, z: int, y: int, x: int) -> Any:
 def _record(best: Array, lane: int, limit: int, groups: Groups, at: tuple[int, int, int], size: int) -> None:
     layer, row, column = unsigned(at[0]), unsigned(at[1]), unsigned(at[2])
     for k in range(size):
-        groups.members[layer, row, column, k] = best[k, unsigned(lane)] & _RANK_MASK
+        groups.members[layer, row, column, k] = best[k, unsigned(lane)] & RANK_MASK
     passing = size
     while best[passing - 1, lane] > limit:
         passing //= 2
@@ -258,5 +261,5 @@ def _compare(scratch: Any, corner: int, offsets: Any, run: int, depth: int, rows
         distance = scratch.upper_halves.load(offset * LANES) + lower_half + offsets.costs[offset]
         scratch.upper_halves.store(offset * LANES, lower_half)
         bits = (distance if rows_in_lane == 1 else distance.to_float()).reinterpret()
-        key = bits & (_WORST_KEY - _RANK_MASK) | offsets.ranks[offset]
+        key = bits & (_WORST_KEY - RANK_MASK) | offsets.ranks[offset]
         scratch.buckets.store(bucket, scratch.buckets.load(bucket).minimum(key))

@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any, ClassVar
 
 from engine.bm3d.groups import LARGEST_RADIUS, PATCH
+from engine.bm3d.hierarchy import SMALLEST_RADIUS
 from engine.bm3d.learned import fitted
 from engine.bm3d.stage import Bm3dStage
 from engine.method import parameter
@@ -18,13 +19,8 @@ _FAST = {"search_radius": 5, "group_size": 8}
 _LEARNED = {"shrinkage": "learned", "grid": "chessboard", "chroma_strength": 1.0}
 _PLAIN_ONLY = (
     *("group_size", "match_threshold", "hard_threshold", "transform", "group_transform", "noisy_share"),
-    *(
-        "wiener_group_size",
-        "wiener_match_threshold",
-        "wiener_transform",
-        "wiener_strength",
-        "wiener_sharpness",
-    ),
+    *("steepness", "segments", "wiener_group_size", "wiener_match_threshold", "wiener_transform"),
+    *("wiener_strength", "wiener_sharpness"),
 )
 
 
@@ -40,16 +36,28 @@ class Bm3dBasic(MultiScale):
         "A chessboard leaves out every other reference, if step is 4 or less",
         ("square", "chessboard"),
     )
+    search: str = parameter(
+        "full", "Within a plane: try every place, or go from coarse to fine", ("full", "hierarchical")
+    )
+    segments: int = parameter(1, "With 2, a group keeps to the dark or the bright part of its window", (1, 2))
     group_size: int = parameter(16, "The most patches in a group in stage one", _GROUP_SIZES)
     match_threshold: float = parameter(
         400.0, "The largest mean squared difference within a group in stage one, in σ²", (0, 1e6)
     )
     hard_threshold: float = parameter(2.7, "Stage one drops coefficients under this many σ", (0, 100))
+    steepness: float = parameter(0.0, "Above 0, a sigmoid this steep replaces that sudden drop", (0, 50))
     transform: str = parameter("bior1.5", "The patch transform in stage one", _PATCH_TRANSFORMS)
     group_transform: str = parameter("haar", "The transform across a group", ("haar", "hadamard", "dct"))
     chroma_strength: float = parameter(
         1.15, "The colour differences of RGB are shrunk this many times harder", (0.01, 100)
     )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.search == "hierarchical" and (self.step % 2 or self.search_radius < SMALLEST_RADIUS):
+            raise ValueError(
+                f"search=hierarchical needs an even step, and a search_radius of {SMALLEST_RADIUS} or more"
+            )
 
     def one_scale(self) -> tuple[Bm3dStage, ...]:
         hard = Bm3dStage(
@@ -62,6 +70,9 @@ class Bm3dBasic(MultiScale):
             noise_multiple=self.hard_threshold,
             chroma_strength=self.chroma_strength,
             chessboard=self.grid == "chessboard",
+            steepness=self.steepness,
+            segmented=self.segments == 2,
+            hierarchical=self.search == "hierarchical",
         )
         return (hard,)
 
@@ -158,7 +169,7 @@ class Bm3d(_TwoStages):
         side = (2 * self.stack_radius + 1) * ((2 * self.depth_radius + 1) / (2 * reach + 1)) ** 0.5
         window: dict[str, Any] = {"search_radius": int(side - 1) // 2, "depth_radius": reach, "depth": patch}
         return tuple(
-            replace(stage, depth_step=min(self.depth_step, patch), **window)
+            replace(stage, depth_step=min(self.depth_step, patch), hierarchical=False, **window)
             for stage in self._stages("stack")
         )
 

@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from engine.bm3d.groups import AREA, PATCH, Groups, ranked_offsets
+from engine.bm3d.groups import AREA, PATCH, Groups, patch_distance, ranked_offsets
 from engine.jit import kernel
-from engine.simd import Array, Buffer, Value, add_up, unrolled
+from engine.simd import Array
 from engine.stage import window_of
 
 _LEAST = -60.0
@@ -45,15 +45,8 @@ def _weigh(
         size, total = int(groups.sizes[layer, row, column]), 0.0
         for k in range(size):
             rank = groups.members[layer, row, column, k]
+            distance = patch_distance(noisy, corner, corner + steps[rank], stride)
             # The reference has no distance from itself, and takes the mean of the distribution.
-            x = max(_distance(noisy, corner, corner + steps[rank], stride) * scale[rank], 1e-3) if k else AREA
+            x = max(distance * scale[rank], 1e-3) if k else AREA
             total += constant[rank] + (freedom[rank] / 2 - 1) * math.log(np.float32(x)) - x / 2
         weights[layer, row, column] = math.exp(max(total / size, _LEAST))
-
-
-@unrolled
-def _distance(plane: Buffer, a: int, b: int, stride: int) -> Value:
-    differences = [
-        plane.load(a + stride * y, PATCH) - plane.load(b + stride * y, PATCH) for y in range(PATCH)
-    ]
-    return add_up([d * d for d in differences]).total()

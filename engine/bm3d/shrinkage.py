@@ -4,6 +4,7 @@ A law is a named tuple whose methods are unrolled into the kernel. The paper's a
 in `learned.py`. A group of patches that span planes is shrunk as one group for each frequency across them.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from engine.bm3d.groups import AREA, PATCH
 from engine.bm3d.transforms import TRANSFORMS, Transform
 from engine.jit import inlined
+from engine.nlm.powers import exp2
 from engine.simd import LANES, Array, Value, add_up, aligned_zeros, unrolled
 from engine.stage import Covariance, StackNoise
 
@@ -43,6 +45,17 @@ class Hard(NamedTuple):
         """The shrunk coefficients, and the share of their noise that is left."""
         factor = noisy.full(1).where(noisy * noisy + _TINY > level, 0)
         return noisy * factor, factor
+
+
+class Sigmoid(NamedTuple):
+    """A smooth step in place of the hard one: a logistic curve that is ½ at the threshold."""
+
+    steepness: float
+
+    def shrink(self, noisy: Value, pilot: Value, level: Value) -> tuple[Value, Value]:
+        one, ratio = noisy.full(1), ((noisy * noisy + _TINY) / level.maximum(_TINY**2)).root()
+        factor = one / (exp2((one - ratio) * self.steepness * math.log2(math.e)) + 1)
+        return noisy * factor, factor * factor
 
 
 class Wiener(NamedTuple):

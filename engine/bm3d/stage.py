@@ -6,11 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from engine.bm3d.filtering import Filter, filter_groups, ring_shape
-from engine.bm3d.groups import PATCH, Groups, Window
+from engine.bm3d.groups import LARGEST_GROUP, PATCH, Groups, Window
+from engine.bm3d.hierarchy import match_coarse_to_fine
 from engine.bm3d.learned import Weights, learned_law
 from engine.bm3d.matching import Guide, match
 from engine.bm3d.probability import group_probabilities
-from engine.bm3d.shrinkage import Hard, Wiener, spectrum_of
+from engine.bm3d.segments import within_segments
+from engine.bm3d.shrinkage import Hard, Sigmoid, Wiener, spectrum_of
 from engine.bm3d.transforms import TRANSFORMS
 from engine.simd import Array
 from engine.stage import Stack, StackNoise, Tile, checked, on_plane, window_of
@@ -35,6 +37,10 @@ class Bm3dStage:
     grid_shift: int = 0
     probabilistic: bool = False
     sharpness: float = 0.0
+    steepness: float = 0.0
+    """Of a sigmoid that takes the place of the hard threshold."""
+    segmented: bool = False
+    hierarchical: bool = False
     noisy_share: float = 0.0
     """Patches are matched on a blend of the earlier estimate and this much of the noisy image."""
     weights: tuple[Weights, ...] = ()
@@ -86,6 +92,8 @@ class Bm3dStage:
     def working_bytes(self, channels: int, height: int, width: int, depth: int = 1) -> int:
         # Copies of both inputs, the estimate, and for each group its members and weight.
         planes = 3 * channels + (self.group_size / 2 + 2) / self.step**2
+        if self.segmented or self.hierarchical:  # The guide, sums over it, and the first choice of members.
+            planes += 4 + LARGEST_GROUP / 2 / self.step**2
         window, depth = 2 * self.halo, depth + 2 * self.depth_halo
         rings = ring_shape(depth, self.window)
         scratch = 100 * math.prod(rings) + 20_000 * rings[0] + 50 * window**2 * (2 * self.depth_radius + 1)
@@ -100,16 +108,15 @@ class Bm3dStage:
         if self.depth > 1:  # Sums of two planes are compared.
             between += (noise.between(apart - 1) + noise.between(apart + 1)) / 2
         rows, columns = map(self._references, (tile.rows, tile.columns), tile.plane_shape)
-        return match(
-            Guide(noisy, noisy if previous is None else previous, np.float32(share)),
-            (self._layers(tile) - tile.planes_within(self.depth_halo).start, rows, columns),
-            self.window,
-            self._size(tile),
-            # The learned law is fitted to whole groups, and sees for itself where they are nothing alike.
-            1e30 if self.weights else self.match_threshold * within.max(),
-            2 * share**2 * np.multiply.outer(between, within),
-            quick=bool(self.weights),
-        )
+        references = self._layers(tile) - tile.planes_within(self.depth_halo).start, rows, columns
+        guide = Guide(noisy, noisy if previous is None else previous, np.float32(share))
+        size = LARGEST_GROUP if self.segmented else self._size(tile)
+        # The learned law is fitted to whole groups, and sees for itself where they are nothing alike.
+        threshold = 1e30 if self.weights else self.match_threshold * within.max()
+        handicap = 2 * share**2 * np.multiply.outer(between, within)
+        search = match_coarse_to_fine if self.hierarchical else match
+        groups = search(guide, references, self.window, size, threshold, handicap, quick=bool(self.weights))
+        return within_segments(guide.mixed(), groups, self.group_size) if self.segmented else groups
 
     def _size(self, tile: Tile) -> int:
         """A learned group is always whole, so it is no larger than the window at the end of a stack."""
@@ -123,7 +130,8 @@ class Bm3dStage:
         if self.weights:
             learned = learned_law(self.weights[-1 if channel else 0], spectrum, size, piloted)
             return Filter(self.transform, "haar", spectrum, learned)
-        law = Wiener(float(self.sharpness)) if piloted else Hard()
+        threshold = Sigmoid(float(self.steepness)) if self.steepness else Hard()
+        law = Wiener(float(self.sharpness)) if piloted else threshold
         return Filter(self.transform, self.group_transform, spectrum, law)
 
     def _every_other(self, groups: Groups, tile: Tile) -> Groups:

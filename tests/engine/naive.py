@@ -6,6 +6,7 @@ import numpy as np
 import pywt
 import scipy.fft
 import scipy.linalg
+import scipy.special
 import scipy.stats
 
 
@@ -35,7 +36,7 @@ def coefficient_variances(transform, covariance):
     return np.diag(both @ between @ both.T).reshape(8, 8)
 
 
-def group(guide, y, x, radius, size, threshold, handicap):
+def group(guide, y, x, radius, size, threshold, handicap, candidates=None):
     """The corners of the patches most like the one at (y, x): a power of two of them, itself first."""
 
     def distance(offset):
@@ -45,9 +46,28 @@ def group(guide, y, x, radius, size, threshold, handicap):
         mantissa, exponent = np.frexp(np.mean(difference**2) + handicap(dy, dx))
         return np.ldexp(np.floor(mantissa * 2**13), exponent - 13) if dy or dx else -1
 
-    window = sorted(product(range(-radius, radius + 1), repeat=2), key=lambda o: (distance(o), np.hypot(*o)))
+    candidates = candidates or product(range(-radius, radius + 1), repeat=2)
+    window = sorted(candidates, key=lambda o: (distance(o), np.hypot(*o)))
     alike = [(y + dy, x + dx) for dy, dx in window[:size] if distance((dy, dx)) <= threshold]
     return alike[: 2 ** int(np.log2(len(alike)))]
+
+
+def near_coarse_matches(guide, y, x, radius, size):
+    """The offsets beside the best ones at half the resolution, where a patch spans 16 × 16 pixels."""
+    reach = (radius - 4) // 2
+    side, rim = 2 * reach + 8, 2 * reach + 4
+    halved = guide[y - rim :, x - rim :][: 2 * side, : 2 * side].reshape(side, 2, side, 2).mean(axis=(1, 3))
+    coarse = np.subtract(group(halved, reach, reach, reach, size // 2, np.inf, lambda *_: 0), reach)
+    return sorted({(2 * y + v, 2 * x + u) for y, x in coarse for v, u in product((-1, 0, 1), repeat=2)})
+
+
+def in_one_segment(guide, members, radius, size):
+    (y, x), span = members[0], range(-radius, radius + 1)
+    means = {(y + v, x + u): guide[y + v :, x + u :][:8, :8].mean() for v, u in product(span, span)}
+    low, high = min(means.values()), max(means.values())
+    bright = {corner: high - low > 1.5 and mean > (low + high) / 2 for corner, mean in means.items()}
+    kept = [corner for corner in members if bright[corner] == bright[y, x]][:size]
+    return kept[: 2 ** int(np.log2(len(kept)))]
 
 
 def probability(noisy, members, covariance):
@@ -85,7 +105,11 @@ def bm3d_stage(noisy, basic, covariance, stage):
 
     for corner in product(grid(height), grid(width)):
         threshold = stage.match_threshold * lag(covariance[0], 0, 0)
-        members = group(guide, *corner, radius, stage.group_size, threshold, handicap)
+        size = 32 if stage.segmented else stage.group_size
+        near = near_coarse_matches(guide, *corner, radius, size) if stage.hierarchical else None
+        members = group(guide, *corner, radius, size, threshold, handicap, near)
+        if stage.segmented:
+            members = in_one_segment(guide, members, radius, stage.group_size)
         across = matrix(stage.group_transform, len(members))
         # Where references overlap by half, those on the white squares can be left out.
         spare = stage.step <= 4 and sum((at - pad) // stage.step for at in corner) % 2
@@ -98,6 +122,8 @@ def bm3d_stage(noisy, basic, covariance, stage):
             )
             level = (stage.noise_multiple * (stage.chroma_strength if channel else 1)) ** 2 * variance
             factors = 1.0 * (observed**2 > level) if basic is None else estimated**2 / (estimated**2 + level)
+            if stage.steepness and basic is None:
+                factors = scipy.special.expit(stage.steepness * (abs(observed) / np.sqrt(level) - 1))
             factors += stage.sharpness * (3 * factors**2 - 2 * factors**3 - factors)
             factors[0, 0, 0] = 1
             weight = 1 / np.sum(factors**2 * variance)

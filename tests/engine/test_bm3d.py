@@ -1,13 +1,15 @@
 import numpy as np
 import pytest
 
-from engine.bm3d.groups import Window, ranked_offsets
+from engine.bm3d.groups import Groups, Window, ranked_offsets
 from engine.bm3d.matching import Guide, match
 from engine.bm3d.method import Bm3d, Bm3dPw
+from engine.bm3d.segments import within_segments
 from engine.bm3d.transforms import TRANSFORMS
 from engine.stage import StackNoise
 from tests.engine import naive, naive_learned
 from tests.engine.scenes import correlated, drifting, run, run_stack, scene, white
+from tests.engine.test_stages import assert_tiles_alike
 
 
 @pytest.mark.parametrize(
@@ -64,6 +66,9 @@ def test_matching_refuses_a_window_that_leaves_the_array():
     [
         ({}, white()),
         ({"grid": "chessboard"}, white(3)),
+        ({"steepness": 5.0}, correlated()),
+        ({"segments": 2}, white()),
+        ({"search": "hierarchical", "search_radius": 9, "step": 6, "match_threshold": 3.0}, correlated()),
         ({"match_threshold": 3.0, "wiener_match_threshold": 0.5}, white()),
         ({"step": 3, "group_size": 8, "wiener_group_size": 32}, correlated(3)),
         ({"group_size": 8, "wiener_group_size": 8, "group_transform": "hadamard"}, correlated()),
@@ -74,11 +79,37 @@ def test_matching_refuses_a_window_that_leaves_the_array():
     ],
 )
 def test_both_stages_agree_with_the_paper(settings, covariance):
-    assert_agrees_with_the_paper(Bm3d(search_radius=3, **settings), covariance)
+    assert_agrees_with_the_paper(Bm3d(**{"search_radius": 3} | settings), covariance)
 
 
 def test_probabilistic_weights_agree_with_the_thesis():
     assert_agrees_with_the_paper(Bm3dPw(search_radius=3, match_threshold=3.0), correlated())
+
+
+@pytest.mark.parametrize(("contrast", "wanted"), [(4, [0, -4, -2, 1]), (1, [0, 3, -4, 4])])
+def test_a_segmented_group_keeps_to_its_side_of_an_edge_unless_that_is_faint(contrast, wanted):
+    plane = np.zeros((1, 24, 24), np.float32)
+    plane[..., 14:] = contrast  # The patches from column 4 to 12 have from none to three quarters of it.
+    ranks = [ranked_offsets(4).tolist().index([0, dx]) for dx in (0, 3, -4, 4, -2, 2, 1, -1)]
+    corner = np.array([0]), np.array([8]), np.array([8])
+    found = Groups(plane.shape, *corner, Window(4), np.uint16([[[ranks]]]), np.uint8([[[8]]]))
+    kept = within_segments(plane, found, 4)
+    assert ranked_offsets(4)[kept.members[0, 0, 0, : kept.sizes[0, 0, 0]], 1].tolist() == wanted
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"search": "hierarchical"}, {"search": "hierarchical", "step": 2, "segments": 2, "steepness": 8.0}],
+)
+def test_tiles_change_no_bit_with_the_other_searches(settings):
+    stages = Bm3d.from_preset("default", settings).stages()
+    for start in range(40, 44):
+        assert_tiles_alike(stages, (90, range(start, 71)), (150, range(start + 1, 99)), correlated())
+
+
+def test_a_hierarchical_search_is_refused_where_references_cannot_be_halved():
+    with pytest.raises(ValueError, match="needs an even step"):
+        Bm3d(search="hierarchical", step=3)
 
 
 def assert_agrees_with_the_paper(method, covariance):

@@ -89,6 +89,8 @@ class Trial:
         _require({*results.values()} <= {*old.values(), *self._new.values()}, "a broken output has a name")
         _require({*kept.values()} <= {*results.values()}, "an earlier result was lost")
         after = _finished(outputs)
+        # A task that is run again writes all its shards again, and so does a region across planes.
+        may_rewrite = self._scheduler or self._case.subject == "stack"
         for name, wanted in self._new.items():
             folder = outputs / f"{name}{TEMPORARY}"
             if results.get(name) == wanted:
@@ -99,8 +101,7 @@ class Trial:
                     whole.exists() and digest(whole) == wanted, "the old output went before the new was whole"
                 )
             for key in (key for key in before if key.startswith(f"{folder.name}/")):
-                # A task that is run again writes all its shards again.
-                is_kept = key in after if self._scheduler else after.get(key) == before[key]
+                is_kept = key in after if may_rewrite else after.get(key) == before[key]
                 _require(is_kept, f"{key} was finished, and was lost or redone")
 
     def _run(self, outputs: Place, flags: list[str], kill: Kill | None) -> Ending:

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import threading
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -42,7 +43,7 @@ class Case:
         """Another draw is another image under the same name."""
         folder.mkdir(exist_ok=True)
         tiles = (mosaic.noisy_tile(2 * draw, column) for column in range(100))
-        less = self.where == "store"  # Each request to moto takes as long as denoising a shard.
+        less = self.where == "store"  # Its many requests take longer than the denoising.
         if self.subject == "plane":
             plane = np.hstack([next(tiles)[:300] for _ in range(3)])
             tifffile.imwrite(
@@ -83,12 +84,14 @@ CASES = (
 def object_store() -> Iterator[Place]:
     """A bucket of a moto server on this machine."""
     import s3fs
-    from moto.server import ThreadedMotoServer
+    from moto.server import create_backend_app
+    from werkzeug.serving import make_server
 
     logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    url = "http://{}:{}".format(*server.get_host_and_port())
+    # moto's own server takes ten times as long to find out which service a request is for.
+    server = make_server("127.0.0.1", 0, create_backend_app("s3"), threaded=True)
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    url = f"http://127.0.0.1:{server.port}"
     environment = {name: value for name, value in os.environ.items() if not name.startswith("AWS_")} | {
         "AWS_ENDPOINT_URL": url,
         "AWS_ACCESS_KEY_ID": "dummy-key-id",
@@ -106,4 +109,4 @@ def object_store() -> Iterator[Place]:
             yield parse(f"s3://{bucket}")
     finally:
         s3fs.S3FileSystem.clear_instance_cache()
-        server.stop()
+        server.shutdown()

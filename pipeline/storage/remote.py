@@ -121,6 +121,17 @@ class Remote(Place):
             raise FileNotFoundError(errno.ENOENT, "No such file", self.text)
         return open_ranges(self, details.size, lambda a, b: self._files.cat_file(self._path, start=a, end=b))
 
+    def read(self, start: int = 0, stop: int | None = None) -> bytes:
+        """A small file comes in one reply, so it may be replaced meanwhile, as a lease is."""
+        if self._files.async_impl and not start and stop is None:
+            try:
+                return self._ask(self._files.cat_file, self._path)
+            except FileNotFoundError:
+                raise FileNotFoundError(errno.ENOENT, "No such file", self.text) from None
+            except PermissionError:  # A name that is free may be refused too, which `open` tells apart.
+                pass
+        return super().read(start, stop)
+
     def write(self, data: bytes | IO[bytes], *, flush: bool = True) -> None:
         def upload(path: str) -> None:
             if isinstance(data, bytes):

@@ -31,6 +31,8 @@ class Gateway:
             return self.application(request, respond)
         request["wsgi.input"].read(int(request.get("CONTENT_LENGTH") or 0))
         respond(fault[0], [("Content-Type", "application/xml")])
+        if request["REQUEST_METHOD"] == "HEAD":
+            return []
         return [f"<Error><Code>{fault[1]}</Code><Message>{fault[1]} for {SECRET}</Message></Error>".encode()]
 
 
@@ -70,11 +72,11 @@ def web(tmp_path):
 @pytest.fixture(scope="module")
 def gateway(tmp_path_factory):
     import s3fs
-    from moto.server import DomainDispatcherApplication, create_backend_app
+    from moto.server import create_backend_app
 
     nothing = str(tmp_path_factory.mktemp("aws") / "none")
     with (
-        serving(DomainDispatcherApplication(create_backend_app)) as gateway,
+        serving(create_backend_app("s3")) as gateway,
         pytest.MonkeyPatch.context() as patch,
     ):
         for name, value in {

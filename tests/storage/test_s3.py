@@ -61,3 +61,13 @@ def test_a_folder_that_is_not_there_costs_no_listing_of_its_neighbours(bucket, g
     gateway.fault = lambda request: asked.append(parse_qs(request["QUERY_STRING"]).get("prefix"))
     assert (bucket / "out/a.zarr.partial").names() == []
     assert asked == [["out/a.zarr.partial/"]]
+
+
+def test_a_small_file_is_read_whole_though_it_is_replaced_meanwhile(bucket, s3, gateway):
+    def replace_it(request):
+        if request["REQUEST_METHOD"] == "GET":
+            s3.pipe_file(f"{bucket.name}/lease", b"short")
+
+    (bucket / "lease").write(b"a longer one")
+    gateway.fault = replace_it
+    assert (bucket / "lease").read() == b"short"

@@ -2,6 +2,9 @@
 
 import errno
 import importlib
+import logging
+import re
+import struct
 import threading
 import warnings
 from collections.abc import Callable, Iterator
@@ -21,9 +24,15 @@ _OPTIONAL = {
 """Each is installed by the name that it is imported by."""
 _OF_STORAGE = (UnreachableError, ConnectionError, TimeoutError, FileNotFoundError, PermissionError)
 _OF_A_BAD_OFFSET = (errno.EINVAL, errno.EOVERFLOW)
+_OF_PARSING = (LookupError, AttributeError, TypeError, UnicodeError, struct.error)
+_QUOTED_BYTES = re.compile(r"\bb['\"]")
 
 _Result = TypeVar("_Result")
 _filtering = threading.RLock()
+
+# These log damage before they fail on it, and without a handler Python would print that.
+for _library in ("czifile", "liffile"):
+    logging.getLogger(_library).addHandler(logging.NullHandler())
 
 
 def load(name: str, path: Place) -> Any:
@@ -52,7 +61,7 @@ def decoding(path: Place) -> Iterator[None]:
         if is_store_failure(error) or (code and code > 0 and code not in _OF_A_BAD_OFFSET):
             raise
         reason = " ".join(str(error).split()).rstrip(".")[:200]
-        is_telling = reason and not isinstance(error, LookupError | AttributeError | TypeError)
+        is_telling = reason and not isinstance(error, _OF_PARSING) and not _QUOTED_BYTES.search(reason)
         raise damaged(path, reason if is_telling else "a part of it is missing or malformed") from error
 
 

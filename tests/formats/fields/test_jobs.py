@@ -2,6 +2,7 @@
 
 import gzip
 import logging
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -53,8 +54,9 @@ def test_a_cut_file_is_refused_by_name_and_in_silence(kind, capfd, caplog):
     data = file.read_bytes()
     for length in (10, 300, len(data) // 2, len(data) - 3000):
         file.write_bytes(data[:length])
-        with pytest.raises(InputError, match=rf"in\.{kind}"):
+        with pytest.raises(InputError, match=rf"in\.{kind}") as refusal:
             read(path)
+        assert not re.search(r"\\x\w\w|codec|unpack(_from)? requires", str(refusal.value))
     assert capfd.readouterr() == ("", "")
 
 

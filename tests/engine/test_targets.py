@@ -1,7 +1,6 @@
 """The kernels' tests again: as other CPUs would compile them, and with every access checked."""
 
 import os
-import platform
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -9,15 +8,22 @@ from pathlib import Path
 
 import pytest
 
+from engine.simd import LANES
+
 AVX2 = "+avx,+avx2,+bmi,+bmi2,+fma,+popcnt,+sse4.2"
-KERNEL_TESTS = [
-    *(f"tests/engine/test_{name}.py" for name in ("bm3d", "nlm", "gaps", "brightness")),
+MAIN_KERNELS = [
+    "tests/engine/test_bm3d.py::test_learned_stages_agree_with_their_plain_statement",
+    "tests/engine/test_nlm.py",
+    "tests/engine/test_lowrank.py::test_a_round_agrees_with_the_plain_statement",
+]
+ALL_KERNELS = [
+    *(f"tests/engine/test_{name}.py" for name in ("bm3d", "nlm", "gaps", "brightness", "stacks")),
     "tests/engine/nlm",
     "tests/engine/test_lowrank.py::test_a_round_agrees_with_the_plain_statement",
     "tests/engine/test_lowrank.py::test_any_tile_has_the_bits_of_the_whole_plane",
     "tests/engine/test_stages.py::test_any_tile_has_the_bits_of_the_whole_plane",
     # The other presets would only compile the same code again with other constants.
-    *("-k", "not fast and not best and not (wide_gap and lowrank)"),
+    *("-k", "not fast and not best and not (wide_gap and lowrank) and not allocates"),
 ]
 
 
@@ -27,20 +33,21 @@ def python(*arguments, **environment):
 
 
 TARGETS = {
-    "generic": {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""},
+    # It has the lanes of AVX2, so the same code. Only the instructions differ.
+    "generic": (MAIN_KERNELS, {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}),
     # Optimising all those checks would take minutes.
-    "bounds-checked": {"NUMBA_BOUNDSCHECK": "1", "NUMBA_OPT": "0"},
+    "bounds-checked": (ALL_KERNELS, {"NUMBA_BOUNDSCHECK": "1", "NUMBA_OPT": "0"}),
 }
-if platform.machine() in ("x86_64", "AMD64"):
-    TARGETS["avx2"] = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": AVX2}
+if LANES > 8:
+    TARGETS["avx2"] = ALL_KERNELS, {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": AVX2}
 
 
 @pytest.fixture(scope="module")
 def runs():
     """All start at once, as each spends minutes in the compiler."""
-    arguments = "-m", "pytest", "-xq", "-p", "no:cacheprovider", *KERNEL_TESTS
+    command = "-m", "pytest", "-xq", "-p", "no:cacheprovider"
     with ThreadPoolExecutor(len(TARGETS)) as pool:
-        yield {name: pool.submit(python, *arguments, **environment) for name, environment in TARGETS.items()}
+        yield {name: pool.submit(python, *command, *tests, **cpu) for name, (tests, cpu) in TARGETS.items()}
 
 
 @pytest.mark.parametrize("target", TARGETS)

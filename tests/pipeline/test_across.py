@@ -220,11 +220,11 @@ def test_no_schedule_or_container_changes_a_voxel(axes, tmp_path):
 
 
 def test_the_pages_of_a_tiff_are_decoded_once_however_many_regions_want_them(tmp_path, monkeypatch):
-    pixels = noisy(np.array([CAMERA[:40, z % 20 :][:, :480] for z in range(40)])).clip(0).astype(np.uint16)
+    pixels = noisy(np.array([CAMERA[:300, z % 20 :][:, :480] for z in range(40)])).clip(0).astype(np.uint16)
     tifffile.imwrite(tmp_path / "in.tif", pixels, compression="zlib")
     decoded, decode = [], segments.decode
     monkeypatch.setattr(segments, "decode", lambda *arguments: decoded.append(1) or decode(*arguments))
-    report = pipeline.denoise_file(tmp_path / "in.tif", preset="fast", sigma=20, memory="440MB", workers=1)
+    report = pipeline.denoise_file(tmp_path / "in.tif", preset="fast", sigma=20, memory="500MB", workers=1)
     assert report["plan"]["regions"] > 1
     assert len(decoded) < 2.2 * len(pixels)
 

@@ -268,7 +268,7 @@ def test_a_stack_whose_planes_are_filtered_together_resumes(monkeypatch):
 
 def test_what_the_first_release_began_is_finished_with_its_pixels(monkeypatch):
     tifffile.imwrite("in.tif", stack := noisy_scene((3, 70, 70), "uint16"), photometric="minisblack")
-    job = {"output": "out.zarr", "sigma": 10}
+    job = {"output": "out.zarr", "sigma": 10, "tile": 64}
     with monkeypatch.context() as patch:
         patch.setattr("pipeline.resume.workspace.PIXELS_VERSION", 1)
         patch.setattr("pipeline.job.inputs.choose_across", lambda *_, **__: Across())

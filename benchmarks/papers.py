@@ -42,6 +42,12 @@ THESIS = {
     "thesis-bm3d": (28.47, 31.91, 29.61, 29.03, 28.87, 28.75),
     "thesis-bm3d-pw": (28.63, 32.05, 29.64, 29.14, 29.00, 28.92),
 }
+BASELINE_IMAGES = ("house", "couple")
+BASELINES = {
+    "thesis-nlm-pet": (29.50, 26.15),
+    "thesis-nlm-sap": (29.99, 26.92),
+    "thesis-nlm-fast": (29.81, 26.72),
+}
 REJECTED = (57.7, 51.4, 64.0, 63.5, 65.6, 61.6)
 SVB_READINGS: dict[str, dict[str, float]] = {
     "the job file": {},
@@ -89,9 +95,10 @@ def beside(name: str, ours: Sequence[float], theirs: Sequence[float]) -> None:
 
 
 def thesis(pictures: list[Picture]) -> None:
-    heading("PSNR at σ = 30, ours (the thesis's)", "Job file", *THESIS_IMAGES, "Mean gap", "Worst")
-    for name, theirs in THESIS.items():
-        beside(name, scores(pictures, map(SET12.__getitem__, THESIS_IMAGES), 30, **paper(name)), theirs)
+    for images, table in ((THESIS_IMAGES, THESIS), (BASELINE_IMAGES, BASELINES)):
+        heading("PSNR at σ = 30, ours (the thesis's)", "Job file", *images, "Mean gap", "Worst")
+        for name, theirs in table.items():
+            beside(name, scores(pictures, map(SET12.__getitem__, images), 30, **paper(name)), theirs)
 
 
 def rejection(pictures: list[Picture]) -> None:

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 from engine.jit import inlined
 from engine.nlm.blocks import Block, Box, pull, shift_of, vectors, with_those_before
-from engine.nlm.distances import weigh
+from engine.nlm.discs import Disc
+from engine.nlm.distances import Masked, Tapered, weigh
 from engine.nlm.offsets import Offsets
 from engine.nlm.powers import exp2, inverse_root
 from engine.nlm.weights import Scaled
@@ -65,7 +66,7 @@ def adapt(
             for y in range(core.top, core.bottom):
                 for x in vectors(core, 0):
                     if sweep:
-                        _pull(block, falloff, i, y * block.stride + x, shift, channels)
+                        _pull(block, shape, falloff, i, y * block.stride + x, shift, channels)
                     else:
                         _keep_best(block, y * block.stride + x, shift)
 
@@ -87,7 +88,7 @@ def _rate_by_match(block: Any, falloff: Any, at: int) -> None:
 @unrolled
 def _rate_by_deviation(block: Any, shape: Any, falloff: Any, at: int, patch: int, channels: int) -> None:
     """h grows with the root of the patch's standard deviation."""
-    points, squares = shape.points(patch), []
+    points, squares = (Disc if isinstance(shape, Disc) else Tapered).points(patch), []
     for channel in range(channels):
         values = [
             block.pixels.load(at + block.plane_size * channel + block.stride * y + x) for y, x in points
@@ -99,10 +100,13 @@ def _rate_by_deviation(block: Any, shape: Any, falloff: Any, at: int, patch: int
 
 
 @unrolled
-def _pull(block: Any, falloff: Any, i: int, at: int, shift: int, channels: int) -> None:
+def _pull(block: Any, shape: Any, falloff: Any, i: int, at: int, shift: int, channels: int) -> None:
     def weight(distance: Value) -> Value:
         t = (distance - falloff.expected[i]).maximum(0) * block.spare.load(at)
         return exp2(t * (t * falloff.quadratic + falloff.linear))
 
     ahead, behind = weight(block.weights.load(at)), weight(block.weights.load(at - shift))
-    pull(block, at, [(shift, ahead), (shift * -1, behind)], channels)
+    pulls = [(shift, ahead), (shift * -1, behind)]
+    pull(block, at, pulls, channels)
+    if isinstance(shape, Masked):
+        shape.tally(block, i, at, pulls, channels)

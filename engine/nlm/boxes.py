@@ -13,8 +13,10 @@ ROWS = 8
 """Rows summed at once, so that they share their loads and partial sums."""
 
 
-def sum_down(block: Any, term: Callable[[Any], Value], y: Any, x: Any, side: int, taps: Any = None) -> None:
-    """Fill a vector's width of the band with sums of `term(flat position)`, for the rows from y on."""
+def sum_down(
+    block: Any, term: Callable[[Any], Value], y: Any, x: Any, side: int, taps: Any = None, band: int = 0
+) -> None:
+    """Fill a vector's width of a band with sums of `term(flat position)`, for the rows from y on."""
     terms = [term((y + row - side // 2) * block.stride + x) for row in range(ROWS + side - 1)]
 
     def tree(first: int, count: int) -> Value:
@@ -24,7 +26,7 @@ def sum_down(block: Any, term: Callable[[Any], Value], y: Any, x: Any, side: int
 
     for row in range(ROWS):
         total = _weighted(terms[row : row + side], taps) if taps else tree(row, side)
-        block.band.store(block.stride * row + x + LANES, total)
+        block.band.store(block.stride * (band * ROWS + row) + x + LANES, total)
 
 
 def sum_across(block: Any, row: Any, x: Any, side: int, taps: Any = None) -> Value:

@@ -32,11 +32,11 @@ class Disc(NamedTuple):
     def start(self, *_: Any) -> None:
         pass
 
-    def distance(self, block: Any, y: int, row: int, x: int, shift: int, patch: int, channels: int) -> Value:
-        at = (y + row) * block.stride + x
+    def distance(self, block: Any, i: int, y: int, row: int, x: int, shift: int, *sizes: int) -> Value:
+        (patch, channels), at = sizes, (y + row) * block.stride + x
         samples: Any = self.samples
         starts = (at + block.plane_size * plane for plane in range(channels * len(self.points(patch))))
-        return add_up([d * d for d in (samples.load(i) - samples.load(i + shift) for i in starts)])
+        return add_up([d * d for d in (samples.load(n) - samples.load(n + shift) for n in starts)])
 
     @staticmethod
     def points(patch: int) -> list[tuple[int, int]]:

@@ -7,6 +7,7 @@ from engine.method import Method, parameter
 from engine.nlm.adaptive import ADAPTATIONS
 from engine.nlm.pixelwise import PixelwiseStage
 from engine.nlm.probabilistic import PnlmStage, RestoreResidual, ValidatedStage
+from engine.nlm.slices import SlicesStage
 from engine.stage import Stage
 
 _SIDES = range(3, 17, 2)
@@ -16,15 +17,7 @@ _RADIUS = "How far to look for similar patches"
 
 
 @dataclass(frozen=True)
-class NlmPixel(Method):
-    summary = "Pixelwise non-local means, with a Gaussian patch kernel and a fixed or locally adaptive h."
-    presets: ClassVar[dict[str, dict[str, Any]]] = {
-        "fast": {"search_radius": 3, "h": 1.0},
-        "default": {},
-        "best": {"search_radius": 7, "adaptive": "deviation", "h": 0.63},
-    }
-    _turned: ClassVar[bool] = False
-
+class _Pixelwise(Method):
     patch_size: int = parameter(7, "The width of a patch", _SIDES)
     search_radius: int = parameter(5, _RADIUS, range(1, 33))
     h: float = parameter(0.9, _H, (0.01, 100))
@@ -43,22 +36,50 @@ class NlmPixel(Method):
     power: int = parameter(1, "A weight is exp(−(d² / h²) ^ power)", (1, 2))
     own_weight: float = parameter(1.0, "What a pixel weighs in its own mean", (1e-6, 1))
 
-    def stages(self) -> tuple[PixelwiseStage]:
-        return (PixelwiseStage(self._turned, **asdict(self)),)
+
+@dataclass(frozen=True)
+class NlmPixel(_Pixelwise):
+    summary = "Pixelwise non-local means, with a Gaussian patch kernel and a fixed or locally adaptive h."
+    presets: ClassVar[dict[str, dict[str, Any]]] = {
+        "fast": {"search_radius": 3, "h": 1.0},
+        "default": {},
+        "best": {"search_radius": 7, "adaptive": "deviation", "h": 0.63},
+    }
+
+    screening: str = parameter(
+        "none",
+        "Drops a candidate first: by the distance of its inner squares, or by its mean and gradient",
+        ("none", "partial-distance", "mean-gradient"),
+    )
+    tolerance: float = parameter(3.0, "How many standard deviations of the noise screening allows", (0, 30))
+    shapes: str = parameter(
+        "square", "One square patch, or discs and pie slices, blended by their risk", ("square", "slices")
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.shapes == "slices" and (self.adaptive, self.screening, self.power) != ("none", "none", 1):
+            raise ValueError("shapes=slices needs adaptive=none, screening=none and power=1")
+
+    def stages(self) -> tuple[Stage]:
+        square = PixelwiseStage(False, **{k: v for k, v in asdict(self).items() if k != "shapes"})
+        return (SlicesStage(square) if self.shapes == "slices" else square,)
 
 
 @dataclass(frozen=True)
-class NlmRibm(NlmPixel):
+class NlmRibm(_Pixelwise):
     summary = "Pixelwise non-local means on discs that match when rotated or mirrored."
     presets: ClassVar[dict[str, dict[str, Any]]] = {
         "fast": {"search_radius": 3, "h": 0.77},
         "default": {},
         "best": {"search_radius": 7, "adaptive": "deviation", "h": 0.47},
     }
-    _turned = True
 
     h: float = parameter(0.66, _H, (0.01, 100))
     centre_weight: float = parameter(0.3, _CENTRE, (0, 1))
+
+    def stages(self) -> tuple[Stage]:
+        return (PixelwiseStage(True, **asdict(self)),)
 
 
 @dataclass(frozen=True)

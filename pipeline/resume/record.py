@@ -23,6 +23,8 @@ def as_of(job: Job, pixels_version: int) -> Job:
     """
     if pixels_version == 1 and job.method == "bm3d":
         return job.model_copy(update={"parameters": job.parameters | {"shrinkage": "plain"}})
+    if pixels_version == 1 and job.method == "nlm":
+        return job.model_copy(update={"parameters": job.parameters | {"patch_growth": 0}})
     return job
 
 

@@ -69,7 +69,11 @@ def test_extreme_planes_stay_finite(name, preset, scale):
 @every_method
 @pytest.mark.parametrize("shape", [(1, 1, 1), (1, 300, 400), (3, 200, 90)])
 def test_a_stage_allocates_no_more_than_it_says(name, preset, shape):
-    for number, stage in enumerate(stages(name, preset)):
+    assert_allocates_no_more_than_it_says(stages(name, preset), shape)
+
+
+def assert_allocates_no_more_than_it_says(stages, shape):
+    for number, stage in enumerate(stages):
         noisy = scene([extent + 2 * stage.halo for extent in shape[1:]], shape[0])
         arguments = noisy, noisy if number else None, Tile(*map(range, shape[1:]), shape[1:]), white(shape[0])
         stage(*arguments)

@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 import scipy.ndimage
 import scipy.signal
-from scipy.stats import chi2
+from scipy.stats import chi2, norm
 
 from tests.engine.naive import lag
 
@@ -42,7 +42,7 @@ def turned_disc(planes, pixel, points):
     return np.array([scipy.ndimage.map_coordinates(p, places, order=1, mode="nearest") for p in planes])
 
 
-def pixelwise(noisy, covariance, method, turned):
+def pixelwise(noisy, covariance, method, turned, passes=None):
     """Zimmer, Didas and Weickert (2008), eq. 2 to 5, 13, 15 and 16, with distances in σ²."""
     half, offsets, noise = method.patch_size // 2, window(method.search_radius), covariance.mean(axis=0)
     points = np.array([point for point in square(half) if not turned or np.hypot(*point) <= half])
@@ -77,9 +77,69 @@ def pixelwise(noisy, covariance, method, turned):
         deviation = np.sqrt(planes[:, *(pixel + points).T].var(axis=1).mean() / variance)
         scale = {"none": 1, "deviation": deviation, "best-match": distances[distances > 0.01].min()}
         excess = np.maximum(distances - method.noise_correction * expected, 0)
-        return method.own_weight, np.exp(-((excess / (method.h**2 * scale[method.adaptive])) ** method.power))
+        weights = np.exp(-((excess / (method.h**2 * scale[method.adaptive])) ** method.power))
+        kept = [passes(planes, pixel, o, covariance, method) for o in offsets] if passes else 1
+        return method.own_weight, weights * kept
 
     return weighted_means(noisy, method.search_radius, method.search_radius + half, weigh)
+
+
+def partial_distances_pass(planes, pixel, offset, covariance, method):
+    """Vignesh, Oh and Kuo (2010): stop at the first inner square that is too far for two noisy copies."""
+    for side in range(1, method.patch_size, 2):
+        points, (mean, freedom) = pixel + square(side // 2), law_in_noise(covariance, offset, side)
+        distance = np.sum((planes[:, *points.T] - planes[:, *(points + offset).T]) ** 2)
+        if distance / mean * freedom > chi2.isf(norm.sf(method.tolerance), freedom):
+            return False
+    return True
+
+
+def mean_and_gradient_pass(planes, pixel, offset, covariance, method):
+    """Mahmoudi and Sapiro (2005), on the plane that fits each patch best."""
+    points = square(method.patch_size // 2)
+    fit = np.linalg.pinv(np.column_stack([np.ones(len(points)), points]))
+    noise = np.diag(fit @ [[lag(covariance[0], *(p - q)) for p in points] for q in points] @ fit.T)
+    a, b = (fit @ planes[0, *(at + points).T] for at in (pixel, pixel + offset))
+    gradients = complex(*a[1:]), complex(*b[1:])
+    clear = min(map(abs, gradients)) > method.tolerance * np.sqrt(noise[1:].sum())
+    askew = clear and abs(np.angle(gradients[0] / gradients[1], deg=True)) > 45
+    return abs(a[0] - b[0]) <= method.tolerance * np.sqrt(2 * noise[0]) and not askew
+
+
+SCREENINGS = {"partial-distance": partial_distances_pass, "mean-gradient": mean_and_gradient_pass}
+
+
+def slices(noisy, covariance, method):
+    """Deledalle, Duval and Salmon (2012): an estimate for each shape, weighted by exp(−risk / T)."""
+    half, offsets, noise = method.patch_size // 2, window(method.search_radius), covariance.mean(axis=0)
+    halo, variance = method.search_radius + half, lag(noise, 0, 0)
+    padded = np.pad(noisy.astype(float), [(0, 0), *[(halo + 3, halo + 3)] * 2], "symmetric")
+    shared = np.array([lag(noise, *o) for o in offsets]) / variance
+
+    def estimate_and_risk(points, pixel):
+        kernel = np.exp(-np.sum(points**2, axis=1) / method.kernel_width**2)
+        h2 = method.h**2 * method.patch_size / np.sqrt(len(points))
+        here, there = padded[:, *(pixel + points).T], padded[:, *(pixel + points[:, None] + offsets).T]
+        distances = np.average(np.mean((there - here[:, None]) ** 2, axis=0), 1, kernel) / variance
+        weights = np.append(method.own_weight, np.exp(-np.maximum(distances - 2 + 2 * shared, 0) / h2))
+        values = padded[:, *np.vstack([pixel, pixel + offsets]).T]
+        estimate = np.average(values, 1, weights)
+        spread = np.average((values - estimate[:, None]) ** 2, 1, weights).mean() / variance
+        leverage = np.average([(lag(noise, *point) / variance) ** 2 for point in points], 0, kernel)
+        divergence = np.average([1, *shared], 0, weights) + 2 * leverage * spread / (h2 * len(noisy))
+        return *estimate, np.mean((estimate - values[:, 0]) ** 2) / variance + 2 * divergence - 1
+
+    discs = [[p for p in square(half) if np.hypot(*p) < radius + 0.5] for radius in {half, (half + 1) // 2}]
+    shapes = [
+        np.array([p for p in disc if min(p * signs) >= 0])
+        for disc, signs in product(discs, [(0, 0), (1, 1), (1, -1), (-1, 1), (-1, -1)])
+    ]
+    rows, columns = (range(halo, halo + extent + 6) for extent in noisy.shape[1:])
+    found = np.array(
+        [[[estimate_and_risk(s, np.array([y, x])) for x in columns] for y in rows] for s in shapes]
+    )
+    weights = np.exp(-scipy.ndimage.uniform_filter(found[..., -1:], (1, 7, 7, 1)) / 0.07)
+    return np.moveaxis((weights * found[..., :-1]).sum(axis=0) / weights.sum(axis=0), 2, 0)[:, 3:-3, 3:-3]
 
 
 def distances(planes, pixel, radius, side):

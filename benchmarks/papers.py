@@ -47,6 +47,8 @@ BASELINES = {
     "thesis-nlm-pet": (29.50, 26.15),
     "thesis-nlm-sap": (29.99, 26.92),
     "thesis-nlm-fast": (29.81, 26.72),
+    "thesis-bm3d-segmented": (31.88, 28.81),
+    "thesis-bm3d-sigmoid": (31.99, 28.84),
 }
 REJECTED = (57.7, 51.4, 64.0, 63.5, 65.6, 61.6)
 SVB_READINGS: dict[str, dict[str, float]] = {

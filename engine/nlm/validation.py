@@ -3,6 +3,9 @@
 A pixel's distances are sorted, and held against the most that noise alone would give at each rank. The first
 that is too large, and all after it, get no weight. The lower bound of the thesis is not applied: a patch that
 is nearer than noise explains is not dissimilar.
+
+The bounds treat the distances as independent, but all share the noise of the pixel's own patch, and in
+texture none is within them. So the nearest patches are trusted, and the bounds rise to meet the last.
 """
 
 import math

@@ -2,7 +2,7 @@
 FROM python:3.12-slim AS build
 COPY . /src
 RUN python -m venv /opt/tiledenoise \
-    && /opt/tiledenoise/bin/pip install --no-cache-dir "/src[s3]"
+    && /opt/tiledenoise/bin/pip install --no-cache-dir "/src[all]"
 
 FROM python:3.12-slim
 # rasterio's wheels need this library, which slim images lack.

@@ -2,11 +2,13 @@ import tomllib
 from pathlib import Path
 
 import pytest
+import yaml
 
 from pipeline import InputError
 from pipeline.job.settings import make_job
 
-CONFIGS = sorted(Path(__file__).parents[2].glob("configs/*.toml"))
+ROOT = Path(__file__).parents[2]
+CONFIGS = sorted(ROOT.glob("configs/*.toml"))
 each_config = pytest.mark.parametrize("config", CONFIGS, ids=lambda path: path.stem)
 
 
@@ -37,3 +39,9 @@ def test_a_misspelt_key_gets_a_suggestion(config, tmp_path):
     saved.write_text(config.read_text().replace("\npreset =", "\nprest ="))
     with pytest.raises(InputError, match="Did you mean 'preset'"):
         make_job(saved)
+
+
+def test_no_two_services_build_one_tag():
+    services = yaml.safe_load((ROOT / "compose.yaml").read_text())["services"]
+    tags = [service.get("image", name) for name, service in services.items() if "build" in service]
+    assert len(set(tags)) == len(tags) > 1

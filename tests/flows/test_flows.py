@@ -12,7 +12,7 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
 import fsspec
@@ -53,8 +53,16 @@ def free_port():
 
 
 @pytest.fixture(scope="module")
-def api():
-    with local_server(free_port()) as url, temporary_settings({PREFECT_API_URL: url}):
+def server():
+    """Closing this stops it."""
+    with ExitStack() as stack:
+        yield stack
+
+
+@pytest.fixture(scope="module")
+def api(server):
+    url = server.enter_context(local_server(free_port()))
+    with temporary_settings({PREFECT_API_URL: url}):
         with httpx.Client(base_url=url, trust_env=False, timeout=60) as client:
             yield client
         # What is still queued would be sent to a server that has gone.
@@ -458,3 +466,17 @@ def test_a_flow_logs_what_the_command_would_warn_of(api, tmp_path, caplog):
     tifffile.imwrite(tmp_path / "dim.tif", np.random.default_rng(0).poisson(2, (64, 64)).astype(np.uint8))
     flows.denoise_image(tmp_path / "dim.tif", **QUICK)
     assert "--dtype float32 keeps both" in caplog.text
+
+
+def test_a_run_goes_on_while_its_server_restarts(api, server, tmp_path, monkeypatch):
+    def without_a_server(*arguments):
+        server.close()
+        yield from denoise_regions(*arguments)
+        server.enter_context(local_server(api.base_url.port))
+
+    denoise_regions = pipeline.run.denoise_regions
+    monkeypatch.setattr(pipeline.run, "denoise_regions", without_a_server)
+    expected = write_image(tmp_path / "a.tif")
+    state = flows.denoise_folder(tmp_path, settle_seconds=0, **QUICK, return_state=True)
+    assert flow_run(api, state)["state_type"] == "COMPLETED"
+    np.testing.assert_array_equal(pixels(tmp_path / "a.denoised.zarr"), expected)

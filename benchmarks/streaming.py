@@ -29,11 +29,10 @@ import re, sys, time
 from pipeline.formats import open_source
 from pipeline.job.inputs import plan_for
 from pipeline.job.settings import Job
-from pipeline.schedule.grid import widen
 (image,) = open_source(sys.argv[1]).images
 plan = plan_for(image, Job(workers=2))
 for box in plan.regions():
-    image.pixels[widen(image, box, plan.reach)]
+    image.pixels[plan.widened(box, plan.extent(box).grown(plan.reach))]
 peak = int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) * 1024
 print(f"peak {peak / 1e6:.0f} MB, {time.process_time():3.0f} CPU s", end="")
 """

@@ -2,6 +2,7 @@
 
 import io
 import os
+import struct
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +17,7 @@ from pipeline.formats.gdal.meaning import Meaning, read_meaning, stated_meaning,
 from pipeline.formats.gdal.sidecars import Sidecars
 from pipeline.formats.library import not_intensities
 from pipeline.formats.palette import bilevel, display_table
-from pipeline.formats.pieces import Decoder, Viewed
+from pipeline.formats.pieces import Decoder, Viewed, piece_bytes
 from pipeline.formats.raw import raw_pixels
 from pipeline.formats.series import image_of, source_of
 from pipeline.formats.signatures import format_of
@@ -27,6 +28,7 @@ from pipeline.storage import Place
 _ENVI_ENDINGS = ("", ".img", ".dat", ".raw", ".bil", ".bsq", ".bip", ".bin", ".envi", ".cube", ".hyspex")
 _INTERLEAVES = {"bsq": "CYX", "bil": "YCX", "bip": "YXC"}
 _OF_BANDS = ("wavelength", "wavelength_units", "fwhm", "bbl")
+_CODESTREAM = b"\xff\x4f\xff\x51"
 
 
 def open_jpeg2000(path: Place, series: int | None = None) -> Source:
@@ -95,6 +97,7 @@ def _pixels(file: Place, dataset: Any, shape: tuple[int, ...], dtype: np.dtype[A
         decoder = Decoder(file, (block[0], block[1], shape[0]), dtype)
         # OpenJPEG decodes to 32 bits.
         read_bytes = decoder.read_bytes * 4 // dtype.itemsize + CACHE_BYTES
+        read_bytes += piece_bytes(file, [_stored_tile_bytes(file)], np.dtype("u1"))
         return Blocks(bands, shape, block, decoder), {"chunks": (shape[0], *block), "read_bytes": read_bytes}
     if dataset.driver != "ENVI" or {"file_compression", "major_frame_offsets"} & set(header):
         return bands, {"read_bytes": CACHE_BYTES}
@@ -107,6 +110,15 @@ def _pixels(file: Place, dataset: Any, shape: tuple[int, ...], dtype: np.dtype[A
     raw = raw_pixels(file, int(header.get("header_offset", 0)), [sizes[axis] for axis in order], stored)
     chunks = (shape[0], 1, 1) if order == "YXC" else None
     return replace(raw, strides=tuple(raw.strides[order.index(axis)] for axis in "CYX")), {"chunks": chunks}
+
+
+def _stored_tile_bytes(file: Place) -> int:
+    """OpenJPEG holds a whole tile as it is stored. GDAL hides a large one, often the image, behind blocks."""
+    size, header = file.await_details().size, file.read(0, 2**20).partition(_CODESTREAM)[2]
+    if len(header) < 28:
+        return size
+    width, height, tile_width, tile_height = struct.unpack_from(">4x2I8x2I", header)
+    return size * min(tile_width, width) * min(tile_height, height) // (width * height)
 
 
 def _metadata(path: Place, dataset: Any, dtype: np.dtype[Any]) -> Metadata:

@@ -5,7 +5,7 @@ import rasterio
 import rasterio.shutil
 
 from benchmarks.library_files import write_envi, write_raster
-from pipeline.errors import IncompleteSetError
+from pipeline.errors import IncompleteSetError, InputError
 from pipeline.formats import open_source
 from tests.formats.fields.checks import draw, read_back
 from tests.formats.tiff.samples import convert
@@ -42,6 +42,19 @@ def test_jpeg_2000_is_grey_or_colour_in_a_box_or_bare(tmp_path):
     (tmp_path / "a.jp2").write_bytes(imagecodecs.jpeg2k_encode(colour, codecformat="jp2"))
     image = read_back(tmp_path / "a.jp2", np.moveaxis(colour, -1, 0), "SYX")
     assert image.colour
+
+
+def test_jpeg_2000_in_one_tile_counts_its_whole_file_and_is_refused_past_the_limit(tmp_path, monkeypatch):
+    for name, side in {"whole.jp2": 4096, "tiled.jp2": 1024}.items():
+        tiles = {"blockxsize": side, "blockysize": 32, "reversible": True, "quality": 100}
+        write_raster(tmp_path / name, draw((1, 32, 4096)), "JP2OpenJPEG", **tiles)
+    whole, tiled = (open_source(str(tmp_path / name)).images[0] for name in ("whole.jp2", "tiled.jp2"))
+    size = (tmp_path / "whole.jp2").stat().st_size
+    assert whole.read_bytes - tiled.read_bytes > size
+    monkeypatch.setattr("pipeline.formats.pieces.SEGMENT_LIMIT", size - 1)
+    assert open_source(str(tmp_path / "tiled.jp2")).images
+    with pytest.raises(InputError, match="smaller tiles"):
+        open_source(str(tmp_path / "whole.jp2"))
 
 
 def test_the_sources_of_a_vrt_count_as_input_and_must_be_there(tmp_path):

@@ -1,6 +1,7 @@
 """Write a sample of all that users store. When a format version rises, add a folder; never change an old one.
 
 python -m tests.stored.make tests/stored/v1
+python -m tests.stored.make tests/stored/v2/stack --stack
 """
 
 import json
@@ -31,9 +32,7 @@ search_radius = 2
 """
 
 
-def main():
-    os.mkdir(sys.argv[1])
-    os.chdir(sys.argv[1])
+def write_planes():
     ramps = np.linspace(20, 400, 2 * 200 * 200).reshape(2, 200, 200)
     pixels = np.random.default_rng(0).poisson(ramps).astype(np.uint16)
     metadata = {
@@ -52,5 +51,19 @@ def main():
         pipeline.denoise_file(INPUT, "unfinished.zarr", config="job.toml")
 
 
+def write_stack():
+    """One whose planes and bands are filtered together."""
+    z, c, y, x = np.indices((6, 4, 24, 28))
+    clean = 100 + (20 + 10 * c) * np.sin((x + z) / 3) * np.cos(y / 4)
+    pixels = np.random.default_rng(0).normal(clean, 5).astype(np.uint8)
+    tifffile.imwrite(INPUT, pixels, photometric="minisblack", metadata={"axes": "ZCYX"})
+    os.utime(INPUT, ns=(CHANGED_NS, CHANGED_NS))
+    Path("report.json").write_text(json.dumps(pipeline.denoise_file(INPUT, "out.ome.zarr", across="ZC")))
+    with patch("pipeline.run.write_output", side_effect=OSError), suppress(OSError):
+        pipeline.denoise_file(INPUT, "unfinished.ome.zarr", across="ZC")
+
+
 if __name__ == "__main__":
-    main()
+    os.mkdir(sys.argv[1])
+    os.chdir(sys.argv[1])
+    write_stack() if "--stack" in sys.argv else write_planes()

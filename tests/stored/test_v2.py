@@ -1,13 +1,19 @@
 """Version 2 of the noise model must open, whole, and mean the same, for good. The samples hold every key."""
 
 import json
+import os
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
+import zarr
 
 import pipeline
+from pipeline.job.settings import make_job
 from pipeline.noise.model_file import load_model
+from pipeline.run import output_state
+from tests.stored.make import CHANGED_NS, INPUT
 
 FOLDER = Path(__file__).parent / "v2"
 
@@ -35,3 +41,24 @@ def removed_by(name, channels):
 def test_a_noise_model_keeps_its_meaning(name):
     wanted = RECORDED[name]
     assert removed_by(name, len(wanted)) == pytest.approx(wanted, rel=3e-4)
+
+
+@pytest.fixture
+def _in_the_stack_sample(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(FOLDER / "stack", tmp_path / "stack"))
+    os.utime(INPUT, ns=(CHANGED_NS, CHANGED_NS))
+
+
+@pytest.mark.usefixtures("_in_the_stack_sample")
+def test_an_output_across_planes_and_bands_is_still_up_to_date():
+    assert output_state(INPUT, make_job(output="out.ome.zarr", across="ZC")) == "current"
+    assert output_state(INPUT, make_job(output="out.ome.zarr", across="Z")) == "stale"
+
+
+@pytest.mark.usefixtures("_in_the_stack_sample")
+def test_an_unfinished_one_resumes():
+    report = pipeline.denoise_file(INPUT, "unfinished.ome.zarr", across="ZC")
+    assert (report["tiles_reused"], report["across"]["axes"]) == (report["tiles_total"], "ZC")
+    np.testing.assert_array_equal(
+        *(zarr.open_array(f"{name}.ome.zarr/0")[:] for name in ("unfinished", "out"))
+    )

@@ -48,13 +48,13 @@ def peak_rate() -> float:
 
 def operations(method: Bm3d) -> dict[str, float]:
     """What a pixel needs over both stages, with no halo, idle lane, load or store counted."""
-    references, offsets = 1 / method.step**2, (2 * method.search_radius + 1) ** 2
+    references, offsets = 1 / method.step**2, sum((2 * s.search_radius + 1) ** 2 for s in method.stages())
     # A 4×4 cell's differences and squares, two to a lane, joining four cells into a key, and its bucket.
     # Then a sorting network for each 16 buckets.
-    matching = 2 * references * (offsets * (16 + 7) + BUCKETS * method.group_size * 13)
+    matching = references * (offsets * (16 + 7) + 2 * BUCKETS * method.group_size * 13)
     # For each coefficient: the horizontal passes, the passes across the group, and shrinkage with its curves.
     first, second = 6 + 4 + 9 + 3, 11.5 + 6 + 14 + 7
-    patches = references / 2 * 64 * (method.group_size * first + method.wiener_group_size * second)
+    patches = references * 64 * (method.group_size * first / 2 + method.wiener_group_size * second)
     # Five vertical passes with their transpositions.
     return {"match": matching, "filter_groups": patches + 5 * 8 * 6.5}
 
@@ -66,14 +66,15 @@ def main() -> None:
     hard, wiener = method.stages()
     pipeline.denoise(pixels, noise=noise)  # Loading the kernels calls other functions that are named `match`.
 
-    def padded(planes: Array) -> Array:
-        return np.pad(planes, [(0, 0), (hard.halo, hard.halo), (hard.halo, hard.halo)], "symmetric")
+    def padded(planes: Array, halo: int) -> Array:
+        return np.pad(planes, [(0, 0), (halo, halo), (halo, halo)], "symmetric")
 
     steps: dict[str, list[float]] = {"match": [], "filter_groups": [], "whole call": []}
     for _ in range(20):
         tile, white = Tile(range(SIDE), range(SIDE), (SIDE, SIDE)), np.ones((1, 1, 1))
         with cProfile.Profile() as profile:
-            wiener(padded(planes), padded(hard(padded(planes), None, tile, white)), tile, white)
+            pilot = hard(padded(planes, hard.halo), None, tile, white)
+            wiener(padded(planes, wiener.halo), padded(pilot, wiener.halo), tile, white)
         profiles = pstats.Stats(profile).get_stats_profile().func_profiles
         for name in ("match", "filter_groups"):
             steps[name].append(profiles[name].cumtime)

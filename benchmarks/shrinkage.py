@@ -27,6 +27,8 @@ from engine.stage import Stack, StackNoise, Tile
 Floats = NDArray[Any]
 
 _SIGMAS = (12, 25, 50, 18, 35, 6, 70)
+_DOUBT = 0.06
+"""How far off σ is, as a measured one would be. Weights that trust it lose up to 0.5 dB on real images."""
 _NUDGE = 1e-3
 _DAMPINGS = (3e-5, 2e-4, 1e-3, 1e-2, 0.1)
 _RIDGE = 1e-5
@@ -85,7 +87,7 @@ def _tables() -> dict[str, Table]:
 class Example:
     def __init__(self, clean: Floats, rng: np.random.Generator, stages: Sequence[Bm3dStage]) -> None:
         self._clean, self._stages = clean[-1].astype(np.float32).ravel(), stages
-        self._noisy = (clean + rng.normal(size=clean.shape)).astype(np.float32)
+        self._noisy = (clean + rng.normal(0, np.exp(rng.normal(0, _DOUBT)), clean.shape)).astype(np.float32)
         channels, depth, height, width = clean.shape
         tile = Tile(range(height), range(width), (height, width), range(depth), depth)
         self._where = tile, StackNoise(np.ones((channels, 1, 1)))
@@ -160,8 +162,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--tables", default=",".join(_tables()), help="which to fit (default: %(default)s)")
-    parser.add_argument("--crops", type=int, default=54)
-    parser.add_argument("--rounds", type=int, default=6)
+    parser.add_argument("--crops", type=int, default=126)
+    parser.add_argument("--rounds", type=int, default=4)
     arguments = parser.parse_args()
     pictures = [
         np.einsum("oc,yxc->oyx", opponent_basis([1, 1, 1]), rgb) for rgb in load_folder(arguments.folder)

@@ -53,7 +53,7 @@ def fitted(name: str) -> tuple[Weights, ...]:
 
 
 def table_shape(piloted: bool) -> tuple[int, int, int]:
-    return (2, 4, 12) if piloted else (2, 2, 8)
+    return (2, 4, 14) if piloted else (2, 2, 8)
 
 
 def learned_law(weights: Weights, spectrum: Spectrum, size: int, piloted: bool) -> Learned:
@@ -108,7 +108,7 @@ def _set_curves(law: Any, wave: int, piloted: bool) -> None:
     strengths = [law.strengths.load(index * AREA, AREA) for index in range(4 if piloted else 2)]
     # The mean patch's DC term is the brightness, which says nothing of detail.
     strengths[::2] = [strength.shuffle([1, *range(1, AREA)]) for strength in strengths[::2]]
-    overall = [strength.total() * (4 / AREA) for strength in strengths[-2:]]
+    overall = [strength.total() * (4 / AREA) for strength in strengths]
     local = [law.frequencies.load(0, AREA), *strengths, *map(_beside, strengths)]
     for curve in range(parts * parameters):
         total, *weights = (

@@ -33,7 +33,7 @@ class Bm3dBasic(MultiScale):
     step: int = parameter(4, "Pixels between reference patches; 2 and 4 run fastest", range(1, PATCH + 1))
     grid: str = parameter(
         "square",
-        "A chessboard leaves out every other reference, if step is 4 or less",
+        "Within a plane, a chessboard leaves out every other reference, if step is 4 or less",
         ("square", "chessboard"),
     )
     search: str = parameter(
@@ -127,7 +127,7 @@ class Bm3d(_TwoStages):
     summary = "Groups similar 8×8 patches and filters them together, also across planes and bands."
     presets: ClassVar[dict[str, dict[str, Any]]] = {
         "fast": _LEARNED | {"search_radius": 7, "depth_step": 4, "shrinkage": "learned-once"},
-        "default": _LEARNED | {"search_radius": 15},
+        "default": _LEARNED | {"search_radius": 15, "grid": "square"},
         "best": _LEARNED
         | {"search_radius": LARGEST_RADIUS, "step": 2, "scales": 2}
         | {"stack_radius": 7, "depth_radius": 4, "depth_step": 1},
@@ -158,7 +158,11 @@ class Bm3d(_TwoStages):
         return cls(**{**values, **given})
 
     def one_scale(self) -> tuple[Bm3dStage, ...]:
-        return self._stages("plane")
+        first, *later = self._stages("plane")
+        if self.shrinkage == "learned":  # Its first stage only guides the second, and gains little from more.
+            near = max(self.search_radius // 2, min(self.search_radius, 5))
+            first = replace(first, search_radius=near, chessboard=True, hierarchical=False)
+        return first, *later
 
     def stack_stages(self, depth: int) -> tuple[Bm3dStage, ...]:
         if self.shrinkage == "plain":  # The paper's method is for planes.
@@ -168,10 +172,8 @@ class Bm3d(_TwoStages):
         reach = min(self.depth_radius, depth - patch)
         side = (2 * self.stack_radius + 1) * ((2 * self.depth_radius + 1) / (2 * reach + 1)) ** 0.5
         window: dict[str, Any] = {"search_radius": int(side - 1) // 2, "depth_radius": reach, "depth": patch}
-        return tuple(
-            replace(stage, depth_step=min(self.depth_step, patch), hierarchical=False, **window)
-            for stage in self._stages("stack")
-        )
+        window |= {"depth_step": min(self.depth_step, patch), "chessboard": True, "hierarchical": False}
+        return tuple(replace(stage, **window) for stage in self._stages("stack"))
 
     def _stages(self, kind: str) -> tuple[Bm3dStage, ...]:
         stages = super().one_scale()

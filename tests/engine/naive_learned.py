@@ -44,7 +44,7 @@ def shrink(noisy, pilot, weights):
         strengths += [mean / (mean + knees[0]), others / (others + knees[1])]
     measures = [
         1,
-        *(4 * strength.mean() for strength in strengths[-2:]),
+        *(4 * strength.mean() for strength in strengths),
         2 / (2 + np.hypot(*np.indices((8, 8)))),
     ]
     measures += strengths + [
@@ -87,14 +87,15 @@ def bm3d_stage(noisy, basic, noise, stage):
         return 2 * share**2 * max(lag(noise.covariance[0], dy, dx), 0) * pairs
 
     for z, y, x in product(layers, grid(height), grid(width)):
-        if ((y - pad) // stage.step + (x - pad) // stage.step + z // stage.depth_step * (depth > 1)) % 2:
+        spare = ((y - pad) // stage.step + (x - pad) // stage.step + z // stage.depth_step * (depth > 1)) % 2
+        if spare and stage.chessboard:
             continue
         members = group(
             guide, np.array([z, y, x]), stage.window, stage.group_size, handicap, 8 * stage.group_size
         )
         boxes = [np.s_[z : z + depth, y : y + 8, x : x + 8] for z, y, x in members]
         across = matrix("haar", len(members))
-        for channel, covariance in enumerate(noise.covariance):
+        for channel, covariance in enumerate(noise.covariance[: 1 if spare else None]):
             own, fall, floor, *tables = stage.weights[-1 if channel else 0]
             variance = np.multiply.outer(
                 np.diag(along @ between @ along.T), coefficient_variances(patch, covariance).T
@@ -115,7 +116,7 @@ def bm3d_stage(noisy, basic, noise, stage):
                 / sigma
                 for stack in (noisy[channel], pilot[channel])
             )
-            tables = np.reshape(tables, (-1, 32 if basic is None else 96))
+            tables = np.reshape(tables, (-1, 32 if basic is None else 112))
             waves = [
                 shrink(observed[w], None if basic is None else estimated[w], tables[min(w, len(tables) - 1)])
                 for w in range(depth)

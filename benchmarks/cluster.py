@@ -18,7 +18,7 @@ from distributed import Client
 import pipeline
 from benchmarks import local_cluster, mosaic
 from benchmarks.digests import digest
-from pipeline.schedule import cluster
+from pipeline import cluster
 
 _SMALL_SIDE = 4096
 

@@ -27,7 +27,7 @@ _COMPRESSED = ("zstd.czi", "zipped.nd2", "n5", "nii.gz", "fits.fz", "jp2")
 _READER = """
 import re, sys, time
 from pipeline.formats import open_source
-from pipeline.job.inputs import plan_for
+from pipeline.run.inputs import plan_for
 from pipeline.job.settings import Job
 (image,) = open_source(sys.argv[1]).images
 plan = plan_for(image, Job(workers=2))

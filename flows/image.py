@@ -13,11 +13,11 @@ from flows.progress import RunProgress
 from flows.steps import step
 from pipeline.batch.settings import make_steady_job
 from pipeline.batch.turn import run_steps
-from pipeline.job.inputs import open_input
 from pipeline.job.settings import Job
 from pipeline.resume.stored_report import read_report
 from pipeline.resume.workspace import Workspace
 from pipeline.run import prepare_run, workspace_for
+from pipeline.run.inputs import open_input
 from pipeline.storage.credentials import plain_errors
 
 _WROTE = "Wrote {output} in {seconds:.1f} s ({megapixels_per_second:.3g} MP/s)"

@@ -29,7 +29,7 @@ _SMALL_UNITS = {
     "pipeline.schedule.grid._CHUNK_SIDE": 128,
     "pipeline.schedule.grid._SHARD_SIDE": 256,
     "pipeline.schedule.plan._REGION_SIDE": 512,
-    "pipeline.schedule.assembly._LEAST_BYTES": 0,
+    "pipeline.cluster.assembly._LEAST_BYTES": 0,
     "pipeline.formats.zarr.storing._CHUNK_SIDE": 128,
     "pipeline.formats.zarr.storing._SHARD_SIDE": 256,
     "pipeline.formats.tiff.layout._READ_BYTES": 2**16,

@@ -12,7 +12,7 @@ import numpy as np
 from engine.bm3d.groups import AREA, PATCH
 from engine.bm3d.transforms import TRANSFORMS, Transform
 from engine.jit import inlined
-from engine.nlm.powers import exp2
+from engine.powers import exp2
 from engine.simd import LANES, Array, Value, add_up, aligned_zeros, unrolled
 from engine.stage import Covariance, StackNoise
 

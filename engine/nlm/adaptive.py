@@ -11,8 +11,8 @@ from engine.nlm.blocks import Block, Box, pull, shift_of, vectors, with_those_be
 from engine.nlm.discs import Disc
 from engine.nlm.distances import Masked, Tapered, weigh
 from engine.nlm.offsets import Offsets
-from engine.nlm.powers import exp2, inverse_root
 from engine.nlm.weights import Scaled
+from engine.powers import exp2, inverse_root
 from engine.simd import Array, Value, add_up, unrolled
 
 ADAPTATIONS = ("none", "deviation", "best-match")

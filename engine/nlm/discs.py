@@ -12,7 +12,7 @@ import numpy as np
 from engine.jit import inlined
 from engine.nlm.blocks import Block, Box, vectors
 from engine.nlm.distances import Tapered
-from engine.nlm.powers import inverse_root
+from engine.powers import inverse_root
 from engine.simd import LANES, Array, Value, add_up, aligned_zeros, unrolled
 from engine.stage import Covariance
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from engine.nlm.offsets import Offsets, chi_square_fit, expected_square, total_variance
-from engine.nlm.powers import exp2, log2
+from engine.powers import exp2, log2
 from engine.simd import Array, Value
 from engine.stage import Covariance
 

@@ -15,13 +15,13 @@ from pipeline.errors import IncompleteSetError, InputError
 from pipeline.formats import WRITTEN_SUFFIXES
 from pipeline.image import Source
 from pipeline.image.planes import megapixels, whole
-from pipeline.job.inputs import open_input
 from pipeline.job.progress import Progress
 from pipeline.job.settings import Job
 from pipeline.resume.fingerprint import fingerprint
 from pipeline.resume.room import free_bytes, in_words
 from pipeline.resume.stored_report import read_report
 from pipeline.resume.workspace import Workspace
+from pipeline.run.inputs import open_input
 from pipeline.storage import Place
 from pipeline.storage.credentials import plain_errors, redact
 from pipeline.storage.place import in_parallel

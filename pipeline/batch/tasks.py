@@ -8,10 +8,10 @@ from typing import Any
 from pipeline.batch.processes import Tried
 from pipeline.batch.results import Due, Result
 from pipeline.batch.turn import Silent, try_turn
+from pipeline.cluster import ended_on_cluster
+from pipeline.cluster.orders import program_digest
 from pipeline.job.progress import Progress
 from pipeline.job.settings import Job
-from pipeline.schedule.cluster import ended_on_cluster
-from pipeline.schedule.orders import program_digest
 
 
 def as_tasks(client: Any, dues: Iterator[Due], job: Job, progress: Progress) -> Generator[Tried, None, None]:

@@ -13,9 +13,9 @@ from pipeline.batch.processes import in_processes
 from pipeline.batch.results import Due, Result, failure
 from pipeline.batch.tasks import as_tasks
 from pipeline.batch.turn import Silent, Step, directly, take_turn
+from pipeline.cluster import find_cluster
 from pipeline.job.progress import Progress
 from pipeline.resume.stored_report import read_report
-from pipeline.schedule.cluster import find_cluster
 from pipeline.storage.credentials import plain_errors, redact
 
 _SMALL_MEGAPIXELS = 8

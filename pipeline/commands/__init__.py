@@ -1,1 +1,1 @@
-"""The command line, and the commands that are more than a call of `run.py`."""
+"""The command line, and the commands that are more than a call of `run`."""

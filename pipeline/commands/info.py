@@ -15,11 +15,11 @@ from engine.noise.model import describe_checks
 from engine.stage import StackNoise, StackStage, Stage, Tile, for_stacks
 from pipeline.formats import check_output
 from pipeline.image.planes import megapixels, whole
-from pipeline.job.inputs import measure_noise, open_and_guess, plan_for
 from pipeline.job.progress import Progress
-from pipeline.job.report import describe_job
 from pipeline.job.settings import Job
 from pipeline.run import COMPILING, target_for
+from pipeline.run.inputs import measure_noise, open_and_guess, plan_for
+from pipeline.run.report import describe_job
 from pipeline.schedule.machine import core_count
 from pipeline.schedule.plan import make_plan
 from pipeline.storage.credentials import plain_errors, redact

@@ -1,1 +1,1 @@
-"""A job: its settings, the files that hold them, and what it tells its user."""
+"""A job: its settings, the files that hold them, and how its progress is told."""

@@ -13,8 +13,8 @@ import zarr
 import pipeline
 from pipeline.commands.cli import main
 from pipeline.formats.tiff import segments
-from pipeline.job.inputs import measure_noise
 from pipeline.job.settings import make_job
+from pipeline.run.inputs import measure_noise
 from pipeline.schedule.arrays import array_image
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

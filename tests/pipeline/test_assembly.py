@@ -11,11 +11,11 @@ import pytest
 import tifffile
 
 from benchmarks.digests import digest
+from pipeline.cluster import assembly
 from pipeline.formats import Target, open_source, write_output
 from pipeline.formats.target import Tasks
 from pipeline.formats.tiff import layout
 from pipeline.formats.zarr import storing
-from pipeline.schedule import assembly
 from pipeline.storage import parse
 from tests.formats.zarr.stores import image_of, noise, ome_image, snapshot, source_of, stage
 from tests.pipeline.scenes import noisy_scene

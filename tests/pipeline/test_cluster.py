@@ -17,11 +17,12 @@ from distributed import Client, Event, LocalCluster
 import pipeline
 from benchmarks import local_cluster
 from benchmarks.digests import digest
-from pipeline import run
+from pipeline import cluster, run
+from pipeline.cluster import assembly, orders
 from pipeline.errors import InputError
 from pipeline.job.progress import Progress
 from pipeline.job.settings import make_job
-from pipeline.schedule import assembly, cluster, orders, staging
+from pipeline.schedule import staging
 from pipeline.storage.disk import Disk
 from tests.formats.tiff.samples import geotiff
 from tests.pipeline.scenes import noisy_scene

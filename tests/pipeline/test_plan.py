@@ -13,8 +13,8 @@ from engine.noise import NoiseModel
 from pipeline.errors import InputError
 from pipeline.formats import open_source
 from pipeline.image import Image
-from pipeline.job.inputs import measure_noise
 from pipeline.job.settings import make_job
+from pipeline.run.inputs import measure_noise
 from pipeline.schedule.arrays import array_image, denoise_numpy
 from pipeline.schedule.grid import chunk_shape, shard_shape
 from pipeline.schedule.memory import PROGRAM_BYTES

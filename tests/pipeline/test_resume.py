@@ -271,7 +271,7 @@ def test_what_the_first_release_began_is_finished_with_its_pixels(monkeypatch):
     job = {"output": "out.zarr", "sigma": 10, "tile": 64}
     with monkeypatch.context() as patch:
         patch.setattr("pipeline.resume.workspace.PIXELS_VERSION", 1)
-        patch.setattr("pipeline.job.inputs.choose_across", lambda *_, **__: Across())
+        patch.setattr("pipeline.run.inputs.choose_across", lambda *_, **__: Across())
         writes(patch, 4)
         with pytest.raises(OSError, match="No space"):
             pipeline.denoise_file("in.tif", **job)

@@ -12,10 +12,10 @@ from pipeline.commands.preview.panels import make_panels
 from pipeline.commands.preview.sheet import draw_sheet
 from pipeline.commands.preview.trial import try_jobs
 from pipeline.image import Source
-from pipeline.job.inputs import open_and_guess
 from pipeline.job.progress import Progress
 from pipeline.job.settings import Job
 from pipeline.run import COMPILING
+from pipeline.run.inputs import open_and_guess
 from pipeline.storage import Place, parse
 from pipeline.storage.credentials import plain_errors, redact
 

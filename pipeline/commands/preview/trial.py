@@ -10,8 +10,8 @@ from pipeline.commands.preview.crop import Crop
 from pipeline.commands.preview.panels import Values
 from pipeline.image import Image
 from pipeline.image.planes import read_planes, to_planes
-from pipeline.job.inputs import measure_noise, plan_for
 from pipeline.job.settings import Job
+from pipeline.run.inputs import measure_noise, plan_for
 from pipeline.schedule.plan import make_plan
 from pipeline.schedule.regions import denoise_box
 from pipeline.schedule.treatment import Treatment

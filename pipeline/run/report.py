@@ -8,9 +8,9 @@ from engine.across import Across
 from engine.noise import NoiseModel
 from pipeline.image import Image, Source
 from pipeline.image.planes import channel_count, megapixels, whole
-from pipeline.job.cautions import cautions
 from pipeline.job.settings import Job
 from pipeline.job.versions import RELEASE, REPORT_VERSION
+from pipeline.run.cautions import cautions
 from pipeline.schedule.plan import Plan
 from pipeline.schedule.treatment import Treatment
 from pipeline.storage import Place

@@ -12,13 +12,13 @@ from contextlib import contextmanager
 from functools import lru_cache, partial
 from typing import Any
 
+from pipeline.cluster import find_cluster, run_on_cluster
+from pipeline.cluster.orders import program_digest
 from pipeline.errors import InputError
 from pipeline.formats.target import Tasks, Work
 from pipeline.image import Box
 from pipeline.job.versions import RELEASE
 from pipeline.repair.layer import Layer
-from pipeline.schedule.cluster import find_cluster, run_on_cluster
-from pipeline.schedule.orders import program_digest
 from pipeline.schedule.plan import Plan
 from pipeline.storage import Place
 from pipeline.storage.credentials import plain_errors

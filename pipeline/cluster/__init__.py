@@ -11,9 +11,9 @@ from contextlib import closing, contextmanager, suppress
 from functools import partial
 from typing import Any, TypeVar
 
+from pipeline.cluster.orders import program_digest
 from pipeline.errors import InputError
 from pipeline.image import Box
-from pipeline.schedule.orders import program_digest
 
 Task = tuple[bytes, Box, float]
 """An order, a box of its image, and the megapixels that it counts for."""
@@ -54,7 +54,7 @@ def find_cluster(address: str | None) -> Iterator[Any]:
 def denoise_on_cluster(
     client: Any, tasks: Iterator[Task], note: Callable[[str], object]
 ) -> Generator[float, None, None]:
-    return run_on_cluster(client, "pipeline.schedule.orders", tasks, note)
+    return run_on_cluster(client, "pipeline.cluster.orders", tasks, note)
 
 
 def run_on_cluster(

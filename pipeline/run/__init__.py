@@ -17,24 +17,24 @@ from numpy.typing import NDArray
 
 from engine.jit import on_compile
 from engine.noise import NoiseModel
+from pipeline.cluster import Task, denoise_on_cluster, find_cluster
+from pipeline.cluster.assembly import assembly_tasks
+from pipeline.cluster.orders import Orders
 from pipeline.errors import InputError
 from pipeline.formats import Target, check_output, default_output, write_output
 from pipeline.image import Source
 from pipeline.image.planes import channel_count, megapixels, whole
-from pipeline.job.cautions import cautions
-from pipeline.job.inputs import measure_noise, open_and_guess, open_input, plan_for
 from pipeline.job.progress import Progress
-from pipeline.job.report import Reused, describe_job, with_timing
 from pipeline.job.settings import Job
 from pipeline.repair import count_changes
 from pipeline.resume.fingerprint import fingerprint
 from pipeline.resume.record import as_of
 from pipeline.resume.room import check_room
 from pipeline.resume.workspace import OutputState, Workspace
-from pipeline.schedule.assembly import assembly_tasks
-from pipeline.schedule.cluster import Task, denoise_on_cluster, find_cluster
+from pipeline.run.cautions import cautions
+from pipeline.run.inputs import measure_noise, open_and_guess, open_input, plan_for
+from pipeline.run.report import Reused, describe_job, with_timing
 from pipeline.schedule.machine import release_free_memory
-from pipeline.schedule.orders import Orders
 from pipeline.schedule.plan import Plan, make_plan
 from pipeline.schedule.regions import denoise_regions
 from pipeline.schedule.staging import Staged

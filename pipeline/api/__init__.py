@@ -10,14 +10,14 @@ import dask.array as da
 
 from engine.across import Across
 from engine.noise import NoiseModel
+from pipeline.api.dimensions import with_named_axes
 from pipeline.errors import InputError
-from pipeline.job.cautions import cautions
-from pipeline.job.dimensions import with_named_axes
-from pipeline.job.inputs import guessed, measure_noise, plan_for, with_hints
 from pipeline.job.progress import Progress
 from pipeline.job.settings import Job, make_job
 from pipeline.repair.arrays import repaired_array, with_array
 from pipeline.run import run_job
+from pipeline.run.cautions import cautions
+from pipeline.run.inputs import guessed, measure_noise, plan_for, with_hints
 from pipeline.schedule.arrays import array_image, as_array, denoise_dask, denoise_numpy
 from pipeline.schedule.plan import make_plan
 from pipeline.schedule.treatment import Treatment

@@ -27,7 +27,7 @@ from engine.stage import Stack, StackNoise, Tile
 Floats = NDArray[Any]
 
 _SIGMAS = (12, 25, 50, 18, 35, 6, 70)
-_DOUBT = 0.06
+_DOUBT, _STACK_DOUBT = 0.06, 0.03
 """How far off σ is, as a measured one would be. Weights that trust it lose up to 0.5 dB on real images."""
 _NUDGE = 1e-3
 _DAMPINGS = (3e-5, 2e-4, 1e-3, 1e-2, 0.1)
@@ -60,7 +60,7 @@ def _plane(picture: Floats, _: Floats, rng: np.random.Generator) -> Floats:
 
 
 def _stack(picture: Floats, other: Floats, rng: np.random.Generator) -> Floats:
-    """Two layers that drift and fade into each other, or of which one passes in front."""
+    """Two layers that drift and fade into each other, or of which one passes in front. Some have flashes."""
     planes, side, layers = np.arange(-5, 5), 48, []
     for layer in (picture, other):
         window, velocity = _window(layer, 2 * side, rng), rng.normal(0, rng.choice([0.1, 0.4, 1]), 2)
@@ -69,7 +69,12 @@ def _stack(picture: Floats, other: Floats, rng: np.random.Generator) -> Floats:
     back, front = layers
     fade = (0.5 + 0.5 * np.sin(planes * rng.uniform(0, 0.8) + rng.uniform(0, 7)))[:, None, None]
     outline = scipy.ndimage.gaussian_filter(front[0], (0, 4, 4)) > np.median(front[0])
-    return back + (front - back) * (0, fade, outline)[rng.integers(3)]
+    scene = back + (front - back) * (0, fade, outline)[rng.integers(3)]
+    for _ in range(rng.choice([0, 0, 6])):
+        squares = np.add.outer(*((np.arange(side) - rng.uniform(0, side)) ** 2 for _ in "yx"))
+        width = rng.choice([1.5, 3, 6])
+        scene[:, rng.integers(len(planes))] += rng.normal(0, 200 / width) * np.exp(-squares / 2 / width**2)
+    return scene
 
 
 def _tables() -> dict[str, Table]:
@@ -87,8 +92,9 @@ def _tables() -> dict[str, Table]:
 class Example:
     def __init__(self, clean: Floats, rng: np.random.Generator, stages: Sequence[Bm3dStage]) -> None:
         self._clean, self._stages = clean[-1].astype(np.float32).ravel(), stages
-        self._noisy = (clean + rng.normal(0, np.exp(rng.normal(0, _DOUBT)), clean.shape)).astype(np.float32)
         channels, depth, height, width = clean.shape
+        sigma = np.exp(rng.normal(0, _STACK_DOUBT if depth > 1 else _DOUBT))
+        self._noisy = (clean + rng.normal(0, sigma, clean.shape)).astype(np.float32)
         tile = Tile(range(height), range(width), (height, width), range(depth), depth)
         self._where = tile, StackNoise(np.ones((channels, 1, 1)))
 

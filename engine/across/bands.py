@@ -14,13 +14,16 @@ from engine.noise.curve import Floats
 
 ALIKE = 0.8
 """The correlation of two bands' detail. Stains of one tissue have less, and are better off apart."""
-_SPECTRUM = 4
+_RELATED = 0.35
+"""Within a spectrum, the faint or odd bands gain from the rest with so much."""
+_FEWEST, _SPECTRUM = 3, 4
+"""Two alike channels are often two stains of the same cells, and faint spots of one would show in both."""
 
 
 def find_bands(
     sample: Floats, covariances: Sequence[Floats], channels: Sequence[int], forced: bool
 ) -> list[Bands]:
-    """Each set of bands that a chain of alike pairs joins or, if they are a spectrum or `forced`, all."""
+    """Each set of bands that a chain of alike pairs joins or, if `forced`, all."""
     blocks, usable = jointly_valid(block_spectra(sample))
     sigmas = np.sqrt([noise_spectrum(covariances[band])[LOW] for band in usable])
     rows = (blocks[..., LOW] / sigmas[:, None]).reshape(len(usable), -1) if usable.size else np.empty((0, 0))
@@ -33,12 +36,12 @@ def find_bands(
     signal = (rows * weights) @ rows.T - np.eye(len(rows))
     chance = 4 * np.sqrt((weights**2).sum())
     spread = np.sqrt(np.diag(signal).clip(0) + chance)
-    alike = (abs(signal / np.outer(spread, spread)) > ALIKE) & ~np.eye(len(rows), dtype=bool)
-    # Where most have their like, they sample a spectrum, and the faint or odd ones gain from the rest too.
-    count = alike.any(axis=0).sum()
-    sets = _joined(alike | (forced or (count >= _SPECTRUM and count > len(rows) / 2)))
+    likeness = abs(signal / np.outer(spread, spread)) * ~np.eye(len(rows), dtype=bool)
+    count = (likeness > ALIKE).any(axis=0).sum()
+    is_spectrum = count >= _SPECTRUM and count > len(rows) / 2
+    sets = _joined((likeness > (_RELATED if is_spectrum else ALIKE)) | forced)
     found = []
-    for members in (members for members in sets if len(members) > 1):
+    for members in (members for members in sets if len(members) >= (2 if forced else _FEWEST)):
         strengths, vectors = np.linalg.eigh(rows[members] @ rows[members].T / rows.shape[1])
         # Marchenko and Pastur: noise alone gives no component more than this, with a tenth to spare.
         count = max(int((strengths > 1.1 * (1 + np.sqrt(len(members) / rows.shape[1])) ** 2).sum()), 1)

@@ -10,20 +10,20 @@ from engine.stage import Planes, Stack, StackNoise, Tile, checked
 
 RADIUS = 5
 """Of the square over which an event is judged."""
-FAINTEST = 3.5
+FAINTEST = 2.5
 """An event counts from so many σ under the filter that matches it, and in full from one more."""
 ONE_SIGNED = 0.7, 0.85
 """Of its sum over the sum of its sizes. What moves makes both a rise and a fall, and so does noise."""
-MOST = 2.0
+MOST = 4.0
 """Of what is added, over what the estimate had kept."""
-LEAKED = 0.1
+LEAKED = 0.12
 """Of what is added, the share that lay in each of the planes beside."""
 _HALO = RADIUS + 2
 
 
 @dataclass(frozen=True)
 class KeepEvents:
-    """Fits the part of a plane that stands out from two like neighbours to what was removed, and adds that.
+    """Fits the part of a plane that stands out from both neighbours to what was removed, and adds that.
 
     An event of one plane spreads thinly over all frequencies across planes, so shrinkage keeps its shape but
     takes up to half of its height.
@@ -51,8 +51,8 @@ class KeepEvents:
 @kernel
 def _add_events(noisy: Planes, previous: Planes, sigma: float, first: int, estimate: Planes) -> None:
     planes, height, width = noisy.shape
-    smooth, terms = np.zeros((3, height, width), np.float32), np.zeros((5, height, width), np.float32)
-    scratch, sums = np.empty(width, np.float32), np.empty((5, width - 2 * _HALO), np.float32)
+    smooth, terms = np.zeros((3, height, width), np.float32), np.zeros((4, height, width), np.float32)
+    scratch, sums = np.empty(width, np.float32), np.empty((4, width - 2 * _HALO), np.float32)
     start, stop = max(first - 1, 0), min(first + len(estimate) + 1, planes)
     smoothed, least = max(start - 1, 0), np.float32((FAINTEST * sigma / (1 + MOST)) ** 2)
     for z in range(start, stop):
@@ -69,7 +69,7 @@ def _add_events(noisy: Planes, previous: Planes, sigma: float, first: int, estim
             _box_row(terms[1], y, scratch, sums[1])
             if not _any_above(sums[1], least):
                 continue
-            for term in (0, 2, 3, 4):
+            for term in (0, 2, 3):
                 _box_row(terms[term], y, scratch, sums[term])
             _gains(sums, sigma, least, scratch)
             rises = terms[0, y + _HALO, _HALO:]
@@ -83,11 +83,9 @@ def _add_events(noisy: Planes, previous: Planes, sigma: float, first: int, estim
 def _terms(
     own: Planes, before: Planes, after: Planes, noisy: Planes, previous: Planes, terms: Planes
 ) -> None:
-    rises, squares, sizes = terms[0].ravel(), terms[1].ravel(), terms[2].ravel()
-    overlaps, changes = terms[3].ravel(), terms[4].ravel()
+    rises, squares, sizes, overlaps = terms[0].ravel(), terms[1].ravel(), terms[2].ravel(), terms[3].ravel()
     for i in range(len(own)):
         rises[i] = own[i] - min(max(own[i], min(before[i], after[i])), max(before[i], after[i]))
-        changes[i] = (before[i] - after[i]) * (before[i] - after[i])
     for i in range(len(own)):
         squares[i], sizes[i], overlaps[i] = (
             rises[i] * rises[i],
@@ -98,15 +96,14 @@ def _terms(
 
 @inlined
 def _gains(sums: Planes, sigma: float, least: float, gains: Planes) -> None:
-    totals, energies, sizes, overlaps, changes = sums[0], sums[1], sums[2], sums[3], sums[4]
+    totals, energies, sizes, overlaps = sums[0], sums[1], sums[2], sums[3]
     for x in range(len(totals)):
         energy = max(energies[x], least)
         sure = (energy + overlaps[x]) / (np.sqrt(energy) * sigma) - np.float32(FAINTEST)
         balance = abs(totals[x]) / (sizes[x] + np.float32(1e-6)) - np.float32(ONE_SIGNED[0])
         signed = balance / np.float32(ONE_SIGNED[1] - ONE_SIGNED[0])
-        still = np.float32(2) - np.float32(2) * changes[x] / energy
         gain = np.float32(MOST) * _share(overlaps[x] / (energy * np.float32(MOST)))
-        gains[x] = gain * _share(sure) * _share(signed) * _share(still) if energies[x] > least else 0
+        gains[x] = gain * _share(sure) * _share(signed) if energies[x] > least else 0
 
 
 @inlined

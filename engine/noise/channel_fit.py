@@ -92,7 +92,16 @@ def _measure(blocks: Blocks, with_gain: bool) -> _Measured:
         expected = np.minimum(fit_curve(levels, with_gain).sigma(blocks.mean) ** 2, measured)
         spectrum = measure_spectrum(blocks, expected, spectrum)
         levels = measure_levels(blocks, bins, expected, spectrum)
-    return _Measured(blocks, levels, fit_curve(levels, with_gain), spectrum)
+    if _falls_through(blocks, curve := fit_curve(levels, with_gain)):
+        levels = levels.where(levels.variance > np.median(levels.variance) / 2)
+        curve = fit_curve(levels, with_gain)
+    return _Measured(blocks, levels, curve, spectrum)
+
+
+def _falls_through(blocks: Blocks, curve: Curve) -> bool:
+    """No count of photons lies far below the offset. If many pixels do, its quiet levels were smoothed."""
+    beyond = np.sign(curve.gain) * (curve.offset - blocks.pixels[::4]) > 4 * curve.read_noise
+    return bool(beyond.mean() > 0.02)
 
 
 def _with_variation(found: _Measured, layout: Layout, with_gain: bool) -> _Measured:

@@ -1,8 +1,9 @@
 """The variance of the noise at each level of brightness."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from engine.noise.blocks import HALVES, RADIUS, Blocks, Indices, weighted_mean
 from engine.noise.curve import Floats
@@ -33,6 +34,9 @@ class Levels:
     """The share at its highest."""
     ends: Floats
     """(bins, 2): the means of the darkest and the brightest flat block."""
+
+    def where(self, kept: NDArray[np.bool_]) -> "Levels":
+        return Levels(*(values[kept] for values in astuple(self)))
 
 
 def bin_by_mean(blocks: Blocks) -> list[Indices]:

@@ -39,6 +39,7 @@ def inspect_job(path: str, job: Job, progress: Progress) -> dict[str, Any]:
         seconds = sum(
             timed(plan.stages, 3 if plan.image.colour else 1)
             * megapixels(plan.image, whole(plan.image))
+            * plan.waste**0.5  # The first stage goes over the whole rim, and the last over none of it.
             / min(plan.workers, plan.tile_count, core_count())
             for plan in plans
         )

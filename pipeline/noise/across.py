@@ -88,12 +88,10 @@ def _measure(image: Image, noise: NoiseModel, axis: int, is_white: bool) -> _Axi
     shared = np.minimum.accumulate(np.median(shares, axis=0)).round(3).tolist() if shares else [0.0]
     if shared[0] < _LEAST_SHARED:
         shared = []
-    # A channel counts by how much detail it has, so one that is empty does not decide for the others.
-    common, detail = np.sum(
-        [likeness(*channel, max(shared, default=0)) for channel in zip(windows, covariances, strict=True)],
-        axis=0,
-    )
-    return _Axis(image.axes[axis], float(np.clip(common / detail, 0, 1)) if detail else 0.0, tuple(shared))
+    found = (likeness(*channel, max(shared, default=0)) for channel in zip(windows, covariances, strict=True))
+    # The least alike channel decides, so that none is harmed. One that is empty counts as alike.
+    least = min((common / detail for common, detail in found if detail), default=0.0)
+    return _Axis(image.axes[axis], float(np.clip(least, 0, 1)), tuple(shared))
 
 
 def _find_bands(image: Image, noise: NoiseModel, forced: bool, is_white: bool) -> list[Bands] | None:

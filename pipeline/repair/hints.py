@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from engine.noise.fills import find_fills, without_fills
 from engine.repair.hot_pixels import SIGMAS, find_hot_pixels, least_height
 from engine.repair.stripes import stripe_evidence
 from pipeline.image import Image
@@ -62,4 +63,10 @@ def _windows(image: Image) -> Iterator[NDArray[Any]]:
         )
         if (box := channel_box(image, plane, int(share * channel_count(image)), *spans)) not in boxes:
             boxes.append(box)
-    return (read_planes(image, box)[0, 0] for box in boxes)
+    windows = (read_planes(image, box)[0, 0] for box in boxes)
+    return (without_fills(window, _far_fills(window)) for window in windows)
+
+
+def _far_fills(window: NDArray[Any]) -> tuple[float, ...]:
+    """Those below zero or beyond any count. A pixel that is stuck at 0 or at full scale is a defect."""
+    return tuple(fill for fill in find_fills(window) if not 0 <= fill <= 2**32)

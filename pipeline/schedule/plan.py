@@ -221,6 +221,8 @@ def make_plan(image: Image, job: Job, noise: NoiseModel | None = None) -> Plan:
         remedy += ", or leave out --tile"
     if across:
         remedy += ", or give --across none"
+    elif noise is None and job.across != "none" and len(image.shape) > 2 + image.colour:
+        remedy += ". It will need more if planes or bands are filtered together"
     raise InputError(f"This job needs {least} MB, and {cause}. {remedy}.")
 
 

@@ -88,10 +88,15 @@ def test_nlm_across_planes_agrees_with_its_plain_statement(channels):
 def test_spectra_are_kept_as_plainly_stated():
     rng = np.random.default_rng(0)
     removed = (
-        rng.normal(size=(12, 30, 40)) * np.linspace(0.8, 2.2, 40)
+        rng.normal(size=(12, 30, 40)) * np.linspace(0.7, 1.8, 40)
         + rng.normal(size=(12, 1, 1)) * (np.arange(30) > 20)[:, None]
     )
     smooth = scipy.ndimage.correlate(removed, np.outer(spectra.TAPS, spectra.TAPS)[None] / 6)
+
+    # Each pixel takes the strongest of the nine that hold it.
+    windows = np.pad(smooth, [(0, 0), (1, 1), (1, 1)], "symmetric")
+    windows = np.array([windows[:, y : y + 30, x : x + 40] for y, x in product(range(3), repeat=2)])
+    smooth = np.take_along_axis(windows, (windows**2).sum(axis=1, keepdims=True).argmax(axis=0)[None], 0)[0]
 
     def share(values):
         low, high = scipy.stats.chi2.isf(scipy.stats.norm.sf([spectra.FAINTEST, spectra.SURE]), 12)
@@ -105,8 +110,8 @@ def test_spectra_are_kept_as_plainly_stated():
     # The limits are an approximation, so they are compared away from them.
     clear = (
         (whole == 1) & (share(0.93 * removed) == 1)
-        | (whole == 0) & (share(0.93 * smooth) == 1)
-        | (whole + share(smooth) == 0)
+        | (share(1.03 * removed) == 0) & (share(0.93 * smooth) == 1)
+        | (share(1.03 * removed) + share(1.03 * smooth) == 0)
     )
     np.testing.assert_allclose(kept[:, clear], wanted[:, clear], atol=1e-4)
 
@@ -119,15 +124,13 @@ def test_events_are_kept_as_plainly_stated():
     smooth = scipy.ndimage.correlate(previous, np.outer(TAPS, TAPS)[None])
     before, after = smooth[[1, 0, 1, 2, 3, 4]], smooth[[1, 2, 3, 4, 5, 4]]
     rise = smooth - smooth.clip(np.minimum(before, after), np.maximum(before, after))
-    total, size, energy, overlap, change = (
+    total, size, energy, overlap = (
         scipy.ndimage.correlate(term, np.ones((1, 11, 11))) + 1e-12
-        for term in (rise, abs(rise), rise**2, rise * (noisy - previous), (before - after) ** 2)
+        for term in (rise, abs(rise), rise**2, rise * (noisy - previous))
     )
     gain = (overlap / energy).clip(0, events.MOST) * (energy > (events.FAINTEST / (1 + events.MOST)) ** 2)
     gain *= ((energy + overlap) / np.sqrt(energy) - events.FAINTEST).clip(0, 1)
-    gain *= np.interp(abs(total) / size, events.ONE_SIGNED, [0, 1]) * np.interp(
-        change / energy, [0.5, 1], [1, 0]
-    )
+    gain *= np.interp(abs(total) / size, events.ONE_SIGNED, [0, 1])
     added = scipy.ndimage.correlate1d(
         gain * rise, [-events.LEAKED, 1, -events.LEAKED], axis=0, mode="constant"
     )

@@ -105,10 +105,35 @@ def test_of_two_axes_the_one_that_helps_is_chosen_and_both_are_reported():
     assert "along Z" in across.reason
 
 
-def test_an_unrelated_stain_among_like_bands_keeps_its_own_pixels():
-    pixels = noisy(np.array([cube()[0], album()[5], cube()[1]]))
+@pytest.mark.parametrize(("alike", "joined"), [(2, False), (3, True), (8, True)])
+def test_an_unrelated_stain_keeps_its_own_pixels_and_so_do_two_of_the_same_cells(alike, joined):
+    pixels = noisy(np.insert(cube()[:alike], 1, album()[5], axis=0))
     apart, together = (pipeline.denoise(pixels, axes="CYX", sigma=20, across=how) for how in ("none", "auto"))
-    assert [np.array_equal(a, b) for a, b in zip(apart, together, strict=True)] == [False, True, False]
+    changed = (apart != together).any(axis=(1, 2)).tolist()
+    assert changed == [joined, False, *[joined] * (alike - 1)]
+
+
+def test_planes_stay_apart_if_one_channel_would_suffer_but_not_for_an_empty_one():
+    for seed in range(8):
+        for other, wanted in ((0.3 * album(), "none"), (0 * album(), "T")):
+            assert chosen(noisy(np.stack([video(), other], axis=1), 10, seed), "TCYX").axes == wanted
+
+
+@pytest.mark.parametrize("speed", [0, 1])
+def test_an_event_is_kept_in_a_scene_that_drifts(speed):
+    before, (y, x) = noisy(video(10, 96, speed), 10), np.indices((96, 96))
+    event = np.zeros_like(before)
+    for i, place in enumerate(np.ndindex(3, 3)):
+        event[3 + i % 3] += 60 * np.exp(
+            -((y - 24 * (1 + place[0])) ** 2 + (x - 24 * (1 + place[1])) ** 2) / 8
+        )
+    apart, together = (
+        np.vdot(
+            event, np.subtract(*(pipeline.denoise(a, sigma=10, across=how) for a in (before + event, before)))
+        )
+        for how in ("none", "auto")
+    )
+    assert together > 0.95 * apart
 
 
 @pytest.mark.parametrize(("height", "width"), [(160, 1.2), (70, 2), (40, 4)])

@@ -101,6 +101,13 @@ def test_the_flag_is_named_when_a_flaw_is_plain_and_only_then(flaw, flag):
         assert [text.rpartition("--repair ")[2] for text in found] == ([f"{flag}."] if flag else [])
 
 
+@pytest.mark.parametrize(("value", "count"), [(-9999, 0), (1e20, 0), (65535, 1)])
+def test_lone_fills_are_not_taken_for_hot_pixels_but_stuck_ones_are(value, count):
+    plane, _ = scene(0, (256, 256))
+    plane[HOT] = value
+    assert len(list(hints(array_image(plane, None, None), ()))) == count
+
+
 def test_a_run_names_the_flag_unless_it_was_given():
     plane, _ = scene(0)
     plane[HOT] += 300

@@ -45,6 +45,15 @@ def test_a_camera_s_curve_is_found_in_spite_of(name):
         assert 0.85 < noise.check.lowest <= noise.check.highest < 1.2
 
 
+def test_dark_patches_that_were_smoothed_over_make_no_gain():
+    patches = ndimage.gaussian_filter(1.0 * (np.hypot(ROWS % 80 - 40, COLUMNS % 80 - 40) < 13), 1)
+    clean = (105 + 4 * np.sin(ROWS / 7) * np.sin(COLUMNS / 6)) * (1 - patches) + 80 * patches
+    for noise in over_draws(
+        lambda seed: clean + 21 * (1 - 0.85 * patches) * gaussian(SCENE.shape, seed=seed)
+    ):
+        assert noise.curve.sigma([80, 105, 130]) == pytest.approx(21, rel=0.2)
+
+
 RESAMPLINGS = {
     "shifted by half a pixel": lambda plane: ndimage.shift(plane, 0.5, order=1, mode="reflect"),
     "turned": lambda plane: ndimage.rotate(plane, 7, order=1, reshape=False),

@@ -48,7 +48,7 @@ def peak_rate() -> float:
 
 def operations(method: Bm3d) -> dict[str, float]:
     """What a pixel needs over both stages, with no halo, idle lane, load or store counted."""
-    references, offsets = 1 / method.step**2, sum((2 * s.search_radius + 1) ** 2 for s in method.stages())
+    references, offsets = 1 / method.step**2, sum((2 * s.search_radius + 1) ** 2 for s in method.one_scale())
     # A 4×4 cell's differences and squares, two to a lane, joining four cells into a key, and its bucket.
     # Then a sorting network for each 16 buckets.
     matching = references * (offsets * (16 + 7) + 2 * BUCKETS * method.group_size * 13)

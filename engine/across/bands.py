@@ -35,9 +35,11 @@ def find_bands(
     weights /= weights.sum()
     signal = (rows * weights) @ rows.T - np.eye(len(rows))
     chance = 4 * np.sqrt((weights**2).sum())
-    spread = np.sqrt(np.diag(signal).clip(0) + chance)
-    likeness = abs(signal / np.outer(spread, spread)) * ~np.eye(len(rows), dtype=bool)
-    count = (likeness > ALIKE).any(axis=0).sum()
+    common = abs(signal) * ~np.eye(len(rows), dtype=bool)
+    spread, bare = np.sqrt(np.diag(signal).clip(0) + np.array([[chance], [0]]))
+    likeness = common / np.outer(spread, spread)
+    # One faint pair may be alike by chance, but not most of the bands.
+    count = (common > np.maximum(ALIKE * np.outer(bare, bare), chance)).any(axis=0).sum()
     is_spectrum = count >= _SPECTRUM and count > len(rows) / 2
     sets = _joined((likeness > (_RELATED if is_spectrum else ALIKE)) | forced)
     found = []

@@ -172,7 +172,9 @@ class Bm3d(_TwoStages):
         reach = min(self.depth_radius, depth - patch)
         side = (2 * self.stack_radius + 1) * ((2 * self.depth_radius + 1) / (2 * reach + 1)) ** 0.5
         window: dict[str, Any] = {"search_radius": int(side - 1) // 2, "depth_radius": reach, "depth": patch}
-        window |= {"depth_step": min(self.depth_step, patch), "chessboard": True, "hierarchical": False}
+        window |= {"depth_step": min(self.depth_step, patch), "hierarchical": False}
+        if depth >= 4:  # References overlap across planes too, so half of them are enough.
+            window["chessboard"] = True
         return tuple(replace(stage, **window) for stage in self._stages("stack"))
 
     def _stages(self, kind: str) -> tuple[Bm3dStage, ...]:

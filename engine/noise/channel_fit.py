@@ -92,16 +92,20 @@ def _measure(blocks: Blocks, with_gain: bool) -> _Measured:
         expected = np.minimum(fit_curve(levels, with_gain).sigma(blocks.mean) ** 2, measured)
         spectrum = measure_spectrum(blocks, expected, spectrum)
         levels = measure_levels(blocks, bins, expected, spectrum)
-    if _falls_through(blocks, curve := fit_curve(levels, with_gain)):
-        levels = levels.where(levels.variance > np.median(levels.variance) / 2)
-        curve = fit_curve(levels, with_gain)
-    return _Measured(blocks, levels, curve, spectrum)
+    return _Measured(
+        blocks, levels, _without_smoothed(blocks, levels, fit_curve(levels, with_gain)), spectrum
+    )
 
 
-def _falls_through(blocks: Blocks, curve: Curve) -> bool:
-    """No count of photons lies far below the offset. If many pixels do, its quiet levels were smoothed."""
+def _without_smoothed(blocks: Blocks, levels: Levels, curve: Curve) -> Curve:
+    """Dark patches that were painted over look like few photons. But no count lies far below the offset."""
     beyond = np.sign(curve.gain) * (curve.offset - blocks.pixels[::4]) > 4 * curve.read_noise
-    return bool(beyond.mean() > 0.02)
+    if beyond.mean() < 0.02:
+        return curve
+    rest = levels.where(levels.variance > np.interp(np.median(blocks.mean), levels.mean, levels.variance) / 2)
+    gentler = fit_curve(rest, with_gain=True)
+    fits = np.mean(abs(np.log(rest.variance / gentler.sigma(rest.mean) ** 2))) < 0.12
+    return gentler if fits and abs(gentler.gain) < 0.85 * abs(curve.gain) else curve
 
 
 def _with_variation(found: _Measured, layout: Layout, with_gain: bool) -> _Measured:

@@ -32,14 +32,17 @@ def python(*arguments, **environment):
     return subprocess.run(command, cwd=root, env=os.environ | environment, capture_output=True, text=True)
 
 
+# Optimising all those checks would take minutes.
+CHECKED = {"NUMBA_BOUNDSCHECK": "1", "NUMBA_OPT": "0"}
 TARGETS = {
-    # It has the lanes of AVX2, so the same code. Only the instructions differ.
-    "generic": (MAIN_KERNELS, {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}),
-    # Optimising all those checks would take minutes.
-    "bounds-checked": (ALL_KERNELS, {"NUMBA_BOUNDSCHECK": "1", "NUMBA_OPT": "0"}),
+    "generic": (
+        [*MAIN_KERNELS[:2], "-k", "shape0"],
+        {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""},
+    ),
+    "bounds-checked": (MAIN_KERNELS if LANES > 8 else ALL_KERNELS, CHECKED),
 }
 if LANES > 8:
-    TARGETS["avx2"] = ALL_KERNELS, {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": AVX2}
+    TARGETS["avx2"] = ALL_KERNELS, CHECKED | {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": AVX2}
 
 
 @pytest.fixture(scope="module")

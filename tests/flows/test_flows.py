@@ -59,11 +59,22 @@ def server():
         yield stack
 
 
+class Patient(httpx.HTTPTransport):
+    """The server answers 503 while its database is locked. Prefect's own client asks again too."""
+
+    def handle_request(self, request):
+        for _ in range(5):
+            if (response := super().handle_request(request)).status_code != 503:
+                break
+            response.read()
+        return response
+
+
 @pytest.fixture(scope="module")
 def api(server):
     url = server.enter_context(local_server(free_port()))
     with temporary_settings({PREFECT_API_URL: url}):
-        with httpx.Client(base_url=url, trust_env=False, timeout=60) as client:
+        with httpx.Client(base_url=url, transport=Patient(), trust_env=False, timeout=60) as client:
             yield client
         # What is still queued would be sent to a server that has gone.
         APILogWorker.drain_all()

@@ -68,8 +68,8 @@ def chosen(pixels, axes, **settings):
         (video(), "TYX", {}, 1.5),
         (video(), "TYX", {"preset": "fast"}, 1),
         (video(), "TYX", {"method": "nlm"}, 1),
-        (video(2), "ZYX", {}, 0.4),
-        (video(3), "ZYX", {}, 0.7),
+        (video(2), "ZYX", {}, 0.25),
+        (video(3), "ZYX", {}, 1),
         (
             np.array([skimage.data.astronaut()[60:124, 170 + t :][:, :64] for t in range(6)], float),
             "TYXS",

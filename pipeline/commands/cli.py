@@ -63,6 +63,7 @@ def _load_libraries() -> None:
     gc.disable()
     try:
         importlib.import_module("pipeline.run")
+        importlib.import_module("pipeline.schedule.machine").share_one_heap()
     finally:
         gc.freeze()
         gc.enable()

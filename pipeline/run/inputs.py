@@ -15,6 +15,7 @@ from pipeline.noise.model_file import load_model
 from pipeline.noise.neighbours import without_texture
 from pipeline.repair import repaired, unfilled
 from pipeline.repair.hints import hints
+from pipeline.schedule.machine import share_one_heap
 from pipeline.schedule.plan import Plan, make_plan
 from pipeline.storage import Place
 from pipeline.storage.credentials import plain_errors
@@ -49,6 +50,8 @@ def with_hints(image: Image, job: Job) -> Image:
 def plan_for(image: Image, job: Job) -> Plan:
     """Before the noise is known. `make_plan` of its image with the noise gives the plan that is run."""
     check_axes(image, job.across)
+    if job.memory:  # The projection counts on it. Without a bound, a caller's process is left as it is.
+        share_one_heap()
     return make_plan(repaired(image, job.repair, job.dtype), job)
 
 

@@ -7,6 +7,8 @@ from pathlib import Path
 import psutil
 from dask.system import cpu_count
 
+_M_ARENA_MAX = -8
+
 
 def core_count() -> int:
     """Within the CPU affinity and a container's quota."""
@@ -25,6 +27,15 @@ def memory_limit() -> int:
 
 
 def release_free_memory() -> None:
-    """glibc keeps what a thread has freed for that thread, where the next step of a job cannot use it."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
+    """glibc keeps the holes between the blocks that are in use."""
+    _call_glibc("malloc_trim", 0)
+
+
+def share_one_heap() -> None:
+    """Otherwise each thread keeps what it has freed, 60 MB in all for two workers. It is for good."""
+    _call_glibc("mallopt", _M_ARENA_MAX, 1)
+
+
+def _call_glibc(name: str, *arguments: int) -> None:
+    if sys.platform == "linux" and (function := getattr(ctypes.CDLL(None), name, None)):
+        function(*arguments)

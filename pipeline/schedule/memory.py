@@ -10,11 +10,11 @@ from pipeline.schedule.grid import Shape, band_count
 if TYPE_CHECKING:
     from pipeline.schedule.plan import Plan
 
-PROGRAM_BYTES = 400_000_000
+PROGRAM_BYTES = 365_000_000
 """Python, the libraries and the compiler, and what the noise sampler and the writers leave behind."""
 
 _HEAP_SLACK = 1.5
-"""The allocator keeps freed blocks for each thread, which over many regions adds up to this factor."""
+"""The allocator leaves holes between blocks, which over many regions add up to this factor."""
 _DEEP_SLACK = 1.15
 """The arrays of a deep region are mostly so large that they go back to the system."""
 

@@ -239,7 +239,7 @@ def _schedules(draft: Plan, tile: int | None) -> list[Plan]:
                 feeding = -(-workers // min(plan.tiles_in(plan.first_part), 3))
                 found += [
                     replace(plan, regions_in_flight=feeding + more)
-                    for more in (1, 0)[: 1 + bool(draft.across)]
+                    for more in (1, 0)[: 1 + (bool(draft.across) or plan is plans[0])]
                 ]
             found.append(replace(plans[0], regions_in_flight=1))
             if draft.across:

@@ -14,9 +14,13 @@ from numpy.typing import NDArray
 from pipeline.image import Box, boxes
 from pipeline.schedule.chain import Chain
 from pipeline.schedule.grid import box_shape, relative
+from pipeline.schedule.machine import release_free_memory
 from pipeline.schedule.mosaic import sites
 from pipeline.schedule.plan import Plan
 from pipeline.schedule.treatment import Treatment
+
+_TURNS_TO_RELEASE = 6
+"""Holes in the heap pile up slowly. Given back after every region, they would cost too many page faults."""
 
 
 class Target(Protocol):
@@ -67,7 +71,9 @@ def denoise_regions(
     ):
         running: set[Any] = set()
         try:
-            while True:
+            for turn in itertools.count(1):
+                if turn % _TURNS_TO_RELEASE == 0:
+                    release_free_memory()
                 for box in itertools.islice(regions, plan.regions_in_flight - len(running)):
                     running.add(owners.submit(denoise_region, plan, treatment, target, box, pool))
                 if not running:

@@ -145,6 +145,20 @@ def cores(inputs: Inputs) -> None:
         )
 
 
+def small_planes(inputs: Inputs) -> None:
+    plane = np.vstack(list(mosaic.noisy_bands(*[inputs.side(2048)] * 2)))
+    pieces = plane.reshape(len(plane) // 64, 64, -1, 64).swapaxes(1, 2).reshape(-1, 64, 64)
+    album, noise = np.random.default_rng(0).permutation(pieces), pipeline.estimate_noise(plane)
+
+    def seconds(pixels: Any) -> float:
+        started = time.perf_counter()
+        pipeline.denoise(pixels, noise=noise, workers=1)
+        return time.perf_counter() - started
+
+    ratio = statistics.median(seconds(album) / seconds(plane) for _ in range(9))
+    print(f"A pixel among unrelated planes of 64² costs {ratio:.2f} pixels of a large plane")
+
+
 def start_up(inputs: Inputs) -> None:
     print(f"--help: {statistics.median(measure('--help').seconds for _ in range(5)):.2f} s")
     with inputs.made(mosaic.write_tiled, 512) as path:
@@ -156,7 +170,9 @@ def start_up(inputs: Inputs) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (start_up, cores, throughput, bound, memory, growth)}
+    parts = {
+        part.__name__: part for part in (start_up, small_planes, cores, throughput, bound, memory, growth)
+    }
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

@@ -16,6 +16,7 @@ import numpy as np
 from numba.core import config, event
 from numba.core.caching import FunctionCache
 from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
 
 _CONFIG_LOCK = threading.Lock()
 
@@ -29,8 +30,10 @@ unsigned = np.uintp
 class _Cache(FunctionCache):
     def load_overload(self, signature: Any, context: Any) -> Any:
         """A file that a power cut or a bad copy has damaged is compiled again."""
+        # Numba would first load all that it needs to compile, which is a fifth of a small job's time.
+        rtsys.initialize(context)
         try:
-            return super().load_overload(signature, context)
+            return self._load_overload(signature, context)
         except Exception:  # Unpickling can raise anything.
             self.flush()
             return None

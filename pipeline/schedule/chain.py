@@ -4,6 +4,7 @@ Every array in the graph is (stacks, channels, planes, y, x), and has one chunk 
 later stages need around the region is folded into the edge chunks, and each stage uses up its share of it.
 """
 
+import math
 import uuid
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -179,10 +180,14 @@ class Chain:
         stored = self._part(self._region.stored, block_id)
         return flat.blank(extent.with_halo(stored, self._region.held, Halo(0, halo, halo)), halo)
 
-    def _bands(self, block_id: BlockId, extent: Extent) -> Iterator[tuple[tuple[Any, ...], Place]]:
-        """A few rows of a chunk at a time: where they lie in it, and in the image."""
-        (_, rows, columns), channels = extent.spans, len(self._region.groups[block_id[1]].positions)
+    def _bands(self, block_id: BlockId, extent: Extent) -> Iterator[tuple[tuple[Any, ...], Place | None]]:
+        """A few rows or small planes of a chunk at a time: where they lie in it, and in the image."""
+        (_, rows, columns), group = extent.spans, self._region.groups[block_id[1]]
+        channels, together = len(group.positions), _BAND_PIXELS // math.prod(extent.shape)
         indices = self._region.plane_indices[self._batches[block_id[0]], extent.within(self._region.held)[1]]
+        if together > 1 and channels == 1 and group.stabiliser and not group.stabiliser.varies:
+            yield from (((None, stacks, 0), None) for stacks in cut(slice(0, len(indices)), together))
+            return
         height = max(_BAND_PIXELS // len(columns) // max(channels // 4, 1), 1)
         for (stack, plane), index in np.ndenumerate(indices):
             for band in cut(slice(0, len(rows)), height):

@@ -90,10 +90,12 @@ def _tables() -> dict[str, Table]:
 
 
 class Example:
-    def __init__(self, clean: Floats, rng: np.random.Generator, stages: Sequence[Bm3dStage]) -> None:
+    def __init__(
+        self, clean: Floats, rng: np.random.Generator, stages: Sequence[Bm3dStage], sigma: float = 1.0
+    ) -> None:
         self._clean, self._stages = clean[-1].astype(np.float32).ravel(), stages
         channels, depth, height, width = clean.shape
-        sigma = np.exp(rng.normal(0, _STACK_DOUBT if depth > 1 else _DOUBT))
+        sigma *= np.exp(rng.normal(0, _STACK_DOUBT if depth > 1 else _DOUBT))
         self._noisy = (clean + rng.normal(0, sigma, clean.shape)).astype(np.float32)
         tile = Tile(range(height), range(width), (height, width), range(depth), depth)
         self._where = tile, StackNoise(np.ones((channels, 1, 1)))
@@ -141,6 +143,9 @@ def _examples(table: Table, pictures: Sequence[Floats], count: int) -> Iterator[
         # The last channel is the one that is scored.
         channels, unit = ([0, int(rng.integers(1, 3))], 1) if table.colour else ([0], 3**0.5)
         yield Example(table.crop(pair[0][channels], pair[1][channels], rng) / unit / sigma, rng, table.stages)
+    # Otherwise noise that is weaker than stated, as in the air around a head, would be kept as texture.
+    blank = 0 * table.crop(pair[0][channels], pair[1][channels], rng)
+    yield from (Example(blank, rng, table.stages, weak) for weak in np.linspace(0.3, 0.8, count // 30))
 
 
 def fit(examples: Sequence[Example], weights: Floats, rounds: int) -> Floats:

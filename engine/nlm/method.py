@@ -17,15 +17,15 @@ class Nlm(MultiScale):
         "Patchwise non-local means: a weighted mean of similar patches. Faster than BM3D, and less exact."
     )
     presets: ClassVar[dict[str, dict[str, Any]]] = {
-        "fast": {"search_radius": 3, "h": 0.75, "scales": 1, "stack_radius": 2, "depth_radius": 1},
+        "fast": {"search_radius": 3, "h": 0.75, "scales": 1, "depth_radius": 1},
         "default": {},
         "best": {
             "search_radius": 8,
             "h": 0.6,
             "scales": 3,
             "patch_growth": 4,
-            "stack_radius": 4,
-            "depth_radius": 3,
+            "stack_radius": 3,
+            "depth_radius": 4,
         },
     }
 
@@ -46,8 +46,8 @@ class Nlm(MultiScale):
     own_weight: float = parameter(
         0.3, "What a patch weighs in its own mean; when averaged, that of its best match if more", (1e-6, 1)
     )
-    stack_radius: int = parameter(3, "Across planes, this takes the place of search_radius", range(1, 8))
-    depth_radius: int = parameter(2, "How many planes away to look for similar patches", range(1, 5))
+    stack_radius: int = parameter(2, "Across planes, this takes the place of search_radius", range(1, 8))
+    depth_radius: int = parameter(3, "How many planes away to look for similar patches", range(1, 5))
 
     def stack_stages(self, depth: int) -> tuple[StackStage, ...]:
         """At one scale, as a coarser one of one plane would be worse. The paper's averaging is for planes."""

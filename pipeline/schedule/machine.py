@@ -7,7 +7,7 @@ from pathlib import Path
 import psutil
 from dask.system import cpu_count
 
-_M_ARENA_MAX = -8
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
 
 def core_count() -> int:
@@ -34,6 +34,9 @@ def release_free_memory() -> None:
 def share_one_heap() -> None:
     """Otherwise each thread keeps what it has freed, 60 MB in all for two workers. It is for good."""
     _call_glibc("mallopt", _M_ARENA_MAX, 1)
+    # What one region frees, the next takes again. Fetching it from the system each time costs 6% of a job.
+    _call_glibc("mallopt", _M_MMAP_THRESHOLD, 32 << 20)
+    _call_glibc("mallopt", _M_TRIM_THRESHOLD, 160 << 20)
 
 
 def _call_glibc(name: str, *arguments: int) -> None:

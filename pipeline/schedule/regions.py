@@ -19,7 +19,7 @@ from pipeline.schedule.mosaic import sites
 from pipeline.schedule.plan import Plan
 from pipeline.schedule.treatment import Treatment
 
-_TURNS_TO_RELEASE = 6
+_TURNS_TO_RELEASE = 4
 """Holes in the heap pile up slowly. Given back after every region, they would cost too many page faults."""
 
 

@@ -249,7 +249,7 @@ def test_the_pages_of_a_tiff_are_decoded_once_however_many_regions_want_them(tmp
     tifffile.imwrite(tmp_path / "in.tif", pixels, compression="zlib")
     decoded, decode = [], segments.decode
     monkeypatch.setattr(segments, "decode", lambda *arguments: decoded.append(1) or decode(*arguments))
-    report = pipeline.denoise_file(tmp_path / "in.tif", preset="fast", sigma=20, memory="500MB", workers=1)
+    report = pipeline.denoise_file(tmp_path / "in.tif", preset="fast", sigma=20, memory="465MB", workers=1)
     assert report["plan"]["regions"] > 1
     assert len(decoded) < 2.2 * len(pixels)
 

@@ -108,7 +108,7 @@ def test_a_terapixel_is_planned_in_flat_memory(tmp_path):
 
 def test_channels_are_measured_at_once_only_where_there_is_memory_for_it():
     assert plan_of((8, 4096, 4096), "CYX").noise_threads == 2
-    assert plan_of((8, 4096, 4096), "CYX", memory="450MB").noise_threads == 1
+    assert plan_of((8, 4096, 4096), "CYX", memory="415MB").noise_threads == 1
 
 
 @pytest.mark.parametrize("dtype", ["uint16", "float32"])

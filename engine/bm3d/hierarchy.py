@@ -68,10 +68,8 @@ def _refine(
     (_, height, stride), size = guide.shape, groups.members.shape[3]
     seen_by, best = np.full(len(steps), -1), np.empty(size + 1, np.int32)
     for layer, row, column in np.ndindex(groups.sizes.shape):
-        corner, count = (
-            (groups.layers[layer] * height + groups.rows[row]) * stride + groups.columns[column],
-            0,
-        )
+        corner = (groups.layers[layer] * height + groups.rows[row]) * stride + groups.columns[column]
+        count = 0
         for seed in coarse[layer, row, column]:
             for rank in around[seed]:
                 if seen_by[rank] != corner:

@@ -1,6 +1,6 @@
 """The noise of a magnitude of two Gaussian parts, which lifts and narrows where the signal is weak."""
 
-from dataclasses import astuple, replace
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -43,9 +43,7 @@ def fit_rician(blocks: Blocks, magnitudes: Floats, levels: Levels, unit: float) 
     sigma = float(np.sqrt(np.median(squares[darkest]) / 2))
     if (strong := levels.mean > 2.6 * np.sqrt(variance)).any():
         widened = replace(levels, variance=variance / _variance(levels.mean / np.sqrt(variance)))
-        spread = fit_curve(
-            Levels(*(values[strong] for values in astuple(widened))), with_gain=False
-        ).read_noise
+        spread = fit_curve(widened.where(strong), with_gain=False).read_noise
         sigma = sigma if sigma < 1.1 * spread else float(spread)
     return sigma, sigma**2 * _variance(magnitudes.mean(axis=1) / sigma)
 

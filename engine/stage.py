@@ -40,6 +40,10 @@ class Tile:
     def planes_within(self, reach: int) -> range:
         return range(max(self.planes.start - reach, 0), min(self.planes.stop + reach, self.depth))
 
+    def first_plane(self, depth_halo: int) -> int:
+        """Where the tile's own planes start among `planes_within` that halo."""
+        return self.planes.start - self.planes_within(depth_halo).start
+
 
 class StackNoise(NamedTuple):
     covariance: Covariance

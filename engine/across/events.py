@@ -36,7 +36,7 @@ class KeepEvents:
         if previous is None:
             raise ValueError("KeepEvents corrects an estimate, so it cannot be the first stage")
         noisy, previous = (checked(stack, tile, self.halo, self.depth_halo) for stack in (noisy, previous))
-        first = tile.planes.start - tile.planes_within(self.depth_halo).start
+        first = tile.first_plane(self.depth_halo)
         estimate = previous[:, first : first + len(tile.planes), _HALO:-_HALO, _HALO:-_HALO].copy()
         for channel, lags in enumerate(noise.covariance):
             sigma = np.float32(smoothed_sigma(lags) / smoothed_sigma(np.ones((1, 1))))

@@ -77,10 +77,7 @@ class Bm3dStage:
         self, noisy: Stack, previous: Stack | None, groups: Groups, tile: Tile, noise: StackNoise
     ) -> Stack:
         estimate = np.empty((len(noisy), len(tile.planes), *tile.shape), np.float32)
-        left, first = (
-            tile.columns.start - self.halo,
-            tile.planes.start - tile.planes_within(self.depth_halo).start,
-        )
+        left, first = tile.columns.start - self.halo, tile.first_plane(self.depth_halo)
         for channel in range(len(noisy)):
             if channel == (0 if self.chessboard else 1):  # This channel and all later ones use half.
                 groups = self._every_other(groups, tile)

@@ -39,7 +39,7 @@ class TwoSizes:
             return noisy[..., start : start + height + 2 * rim, start : start + width + 2 * rim]
 
         small, large = (s.on_stack(with_rim(s.halo), None, tile, noise) for s in (self.small, self.large))
-        first = tile.planes.start - tile.planes_within(self.depth_halo).start
+        first = tile.first_plane(self.depth_halo)
         for z in range(len(tile.planes)):
             share = _noise_share(with_rim(_REACH)[:, first + z], noise.covariance)
             small[:, z] += share * (large[:, z] - small[:, z])

@@ -41,7 +41,7 @@ class NlmStackStage:
     def on_stack(self, noisy: Stack, previous: Stack | None, tile: Tile, noise: StackNoise) -> Stack:
         noisy, within = checked(noisy, tile, self.halo, self.depth_halo), self.within
         estimate = np.empty((len(noisy), len(tile.planes), *tile.shape), np.float32)
-        first = tile.planes.start - tile.planes_within(self.depth_halo).start
+        first = tile.first_plane(self.depth_halo)
         pairs, radius = make_offsets(within.search_radius), within.search_radius
         window = Offsets(*(np.indices((2 * radius + 1,) * 2).reshape(2, -1) - radius))
         for part in together(len(noisy)):

@@ -22,7 +22,7 @@ def is_constant(planes: NDArray[Any]) -> bool:
 def estimate(stage: StackStage, inputs: Sequence[Stack], tile: Tile, noise: StackNoise) -> Stack:
     """Call the stage on the noisy planes and any earlier estimate, unless the whole tile is flat."""
     noisy, previous = inputs[0], inputs[1] if len(inputs) > 1 else None
-    halo, first = stage.halo, tile.planes.start - tile.planes_within(stage.depth_halo).start
+    halo, first = stage.halo, tile.first_plane(stage.depth_halo)
     planes = range(first, first + len(tile.planes))
     if not _may_be_flat(noisy[:, first : planes.stop], halo):
         return stage.on_stack(noisy, previous, tile, noise)
